@@ -1,0 +1,27 @@
+"""Gymnasium environments for off-policy prediction. Importing the package registers them."""
+
+import gymnasium
+
+from offpol_gym.env import TabularEnv
+from offpol_gym.predictions import Prediction, PredictionWrapper, Step
+from offpol_gym.task import TabularTask
+from offpol_gym.tasks import BUILDERS
+from offpol_gym.tasks.rooms import task_from_map
+from offpol_gym.tasks.toy_text import task_from_toy_text
+
+__version__ = "0.1.0"
+__all__ = [
+    "ENV_IDS",
+    "Prediction",
+    "PredictionWrapper",
+    "Step",
+    "TabularEnv",
+    "TabularTask",
+    "task_from_map",
+    "task_from_toy_text",
+]
+
+ENV_IDS = tuple(f"OffPolicy/{name}-v0" for name in BUILDERS)
+
+for _id, _name in zip(ENV_IDS, BUILDERS, strict=True):
+    gymnasium.register(_id, entry_point="offpol_gym.env:TabularEnv", kwargs={"task": _name})

@@ -1,0 +1,39 @@
+"""The built-in tasks. Each builder returns tables; `TabularEnv` samples them."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from offpol_gym import checks
+from offpol_gym.task import TabularTask
+from offpol_gym.tasks.classic import baird, boyan, random_walk
+from offpol_gym.tasks.collision import collision
+from offpol_gym.tasks.four_rooms import four_rooms, high_variance_four_rooms
+
+BUILDERS: dict[str, Callable[..., TabularTask]] = {
+    "Collision": collision,
+    "FourRooms": four_rooms,
+    "HighVarianceFourRooms": high_variance_four_rooms,
+    "Baird": baird,
+    "Boyan": boyan,
+    "RandomWalk": random_walk,
+}
+
+
+def arguments(task: TabularTask | str) -> list[str]:
+    """The keyword arguments that `build` takes for this task."""
+    if isinstance(task, TabularTask):
+        return ["features"]
+    return list(inspect.signature(BUILDERS[checks.choice("task", task, BUILDERS)]).parameters)
+
+
+def build(task: TabularTask | str, **args: Any) -> TabularTask:
+    """The built-in task of that name, or a ready task with any `features=` applied."""
+    allowed = arguments(task)
+    for key in args:
+        if key not in allowed:
+            name = task if isinstance(task, str) else task.name
+            raise ValueError(f"{name} has no argument {key!r}; it takes {', '.join(allowed)}")
+    if isinstance(task, str):
+        return BUILDERS[task](**args)
+    return task if args.get("features") is None else task.with_features(args["features"])
