@@ -82,7 +82,8 @@ class TabularEnv(gym.Env[Array, Any]):
         ]
         self._outcome_cdf = chains.cumulative(task.outcome_probs) if task.outcome_probs.shape[2] > 1 else None
         self._start_cdf = chains.cumulative(task.start).tolist()
-        self._steps: dict[tuple[int, int, int], tuple[Any, ...]] = {}
+        moves = np.ndindex(task.next_states.shape) if task.next_states.size <= 2000 else ()
+        self._steps = {move: self._look_up(*move) for move in moves}
         self._state: int | None = None
         self._clock = 0
         self._moves: deque[tuple[int, int, int]] = deque(maxlen=_TRAIL)
@@ -158,10 +159,7 @@ class TabularEnv(gym.Env[Array, Any]):
         task = self.task
         cumulants = task.cumulants[:, s, a, o]
         scalars = int(task.next_states[s, a, o]), float(cumulants.sum()), float(task.behavior[s, a])
-        row = (*scalars, task.targets[:, s, a], task.rho[:, s, a], cumulants, task.discounts[:, s, a, o])
-        if len(self._steps) < 100_000:
-            self._steps[s, a, o] = row
-        return row
+        return (*scalars, task.targets[:, s, a], task.rho[:, s, a], cumulants, task.discounts[:, s, a, o])
 
     def moment(self) -> Moment:
         """What a picture of the env shows now."""
@@ -193,4 +191,4 @@ class TabularEnv(gym.Env[Array, Any]):
             self._viewer = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_viewer": None, "_steps": {}}
+        return {**vars(self), "_viewer": None}

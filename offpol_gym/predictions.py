@@ -39,6 +39,11 @@ def action_probabilities(name: str, policy: Policy, obs: Any, count: int) -> Arr
     return checks.distribution(name, _evaluate(name, policy, obs), count)
 
 
+def importance_ratios(pi: Array, b: float) -> Array:
+    """π / b, which is 0 where π is, even for an action that the behaviour was said never to take."""
+    return pi / b if b else np.where(pi > 0, np.inf, 0.0)
+
+
 def _evaluate(name: str, source: Any, argument: Any) -> Any:
     try:
         return source(argument) if callable(source) else source
@@ -143,7 +148,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         added = {
             "behavior_prob": b,
             "target_probs": pi,
-            "rho": pi / b if b else np.where(pi > 0, np.inf, 0.0),
+            "rho": importance_ratios(pi, b),
             "cumulants": np.array([p._number("cumulant", step) for p in self.predictions]),
             "discounts": np.array([0.0 if terminated else p._number("discount", step) for p in self.predictions]),
             **self._arrive(next_obs, terminated),

@@ -1,0 +1,17 @@
+"""Learners of off-policy predictions, as Gymnasium wrappers. Importing the package registers the envs."""
+
+from offpol_agents.custom import from_rule
+from offpol_agents.features import TileCoder
+from offpol_agents.learner import Learner
+from offpol_agents.loop import run
+from offpol_agents.monitors import BehaviorMismatchWarning, CoverageWarning, DivergenceWarning
+from offpol_agents.wrapper import LearnerWrapper
+from offpol_agents.wrappers import (
+    ABTD, ETD, GTD, GTD2, HTD, LSETD, LSTD, TD, TDRC, AltLifeTD, ETDBeta, GradientABTD, LSAltTD, ProximalGTD, ProximalGTD2, TreeBackup, VTrace,
+)
+from offpol_gym import __version__ as __version__
+
+__all__ = [
+    "ABTD", "ETD", "GTD", "GTD2", "HTD", "LSETD", "LSTD", "TD", "TDRC", "AltLifeTD", "ETDBeta", "GradientABTD", "LSAltTD", "ProximalGTD", "ProximalGTD2", "TreeBackup", "VTrace",
+    "BehaviorMismatchWarning", "CoverageWarning", "DivergenceWarning", "Learner", "LearnerWrapper", "TileCoder", "from_rule", "run",
+]

@@ -1,0 +1,89 @@
+"""Run a job on compiled kernels."""
+
+from typing import Any
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.engine import streams
+from offpol_agents.engine.codegen import DEAD, EVENT, FIELDS, LANES, SUM, call, kernel_for
+from offpol_agents.engine.job import Job, StoppedError, Totals
+from offpol_agents.engine.problem import COLUMNS
+from offpol_agents.engine.tracing import Program
+from offpol_agents.rules import State
+from offpol_gym.checks import Array
+
+_walk = numba.njit(nogil=True)(streams.walk)
+_DISCOUNT = COLUMNS.index("gamma_next")
+
+
+@numba.njit(nogil=True)
+def _select(steps: Any, ends: Any, rows: Any, idle: Any, edges: Any, events: Any, cuts: Any) -> None:
+    """List the steps that matter to one prediction, and where each bin's begin."""
+    count = 0
+    for index in range(len(edges) - 1):
+        for t in range(edges[index], edges[index + 1]):
+            row, previous = steps[t, 0], steps[t, 1]
+            if not idle[row] or rows[previous, _DISCOUNT] != 0:
+                events[count, 0], events[count, 1], events[count, 2] = t, row, previous
+                events[count, 3], events[count, 4] = ends[row, 0], ends[row, 1]
+                count += 1
+        cuts[index + 1] = count
+
+
+@numba.njit(nogil=True)
+def _drive(kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts: Any, sums: Any, stop: Any) -> None:
+    for block in range(len(memory)):
+        own = (np.int64(memory[block].ctypes.data), np.int64(params[block].ctypes.data))
+        alive = True
+        for index in range(len(edges) - 1):
+            if stop[0]:
+                return
+            if alive:
+                call(kernel, own + tables + (cuts[index], cuts[index + 1], edges[index], edges[index + 1]))
+            ran, alive = alive, False
+            for lane in range(LANES):
+                sums[block, index, lane] += memory[block, SUM, lane] if ran else np.inf
+                alive |= memory[block, DEAD, lane] == 0
+
+
+def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
+    assert isinstance(job.rule, Program)
+    count = len(job.params["alpha"]) if shifts is None else len(shifts)
+    # Settings that diverge end up side by side, and a block stops once all of its settings have.
+    order = np.argsort(job.params.get("alpha", np.ones(count)) * np.maximum(job.params.get("eta", 1), 1), stable=True)
+    lanes = order[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)].reshape(-1, LANES)
+    params = np.zeros((len(lanes), len(job.rule.parameters) + 1, LANES))
+    for index, name in enumerate(job.rule.parameters):
+        params[:, index] = job.params[name][lanes]
+    place = np.argsort(order)
+
+    def by_setting(blocks: Array) -> Array:
+        return blocks.swapaxes(1, 2).reshape(lanes.size, -1)[place]
+
+    events, cuts = np.empty((job.steps, len(EVENT)), dtype=np.int32), np.zeros(len(edges), dtype=np.int64)
+    all_sums, diverged, h = [], [], []
+    for problem, seed in zip(job.problems, job.seeds, strict=True):
+        width = problem.width
+        kernel = kernel_for(job.rule, width, problem.scale.ndim == 2)
+        steps = streams.stream(problem.dynamics, seed, job.steps, _walk)
+        sums, dead = np.zeros((len(lanes), len(edges) - 1, LANES)), np.zeros((len(lanes), 1, LANES))
+        for k, rows in enumerate(problem.rows):
+            memory = np.zeros((len(lanes), FIELDS + len(State._fields) * width, LANES))
+            w = memory[:, FIELDS : FIELDS + width]
+            w += problem.initial[k][:, None]
+            if shifts is not None:
+                w += shifts[lanes].swapaxes(1, 2)
+            error = np.concatenate([problem.floor[k, None], problem.offset[k], problem.scale[k].ravel()])
+            tables = [np.ascontiguousarray(table) for table in (problem.features[k], rows, error, events)]
+            _select(steps, problem.ends, rows, problem.idle[k], edges, events, cuts)
+            _drive(kernel.address, memory, params, tuple(t.ctypes.data for t in tables), edges, cuts, sums, stop)
+            if stop[0]:
+                raise StoppedError
+            dead[:, 0] += memory[:, DEAD]
+            if shifts is not None:
+                h.append(by_setting(memory[:, FIELDS + width : FIELDS + 2 * width]))
+        all_sums.append(by_setting(sums))
+        diverged.append(by_setting(dead)[:, 0] > 0)
+    return Totals(np.array(all_sums), np.array(diverged), np.array([h]))

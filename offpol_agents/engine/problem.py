@@ -1,0 +1,117 @@
+"""A task as flat tables, in the basis where each prediction's error is cheapest to measure."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.engine.tracing import Shortcuts
+from offpol_agents.rules.base import EPISODE_START
+from offpol_gym import TabularTask, chains, exact
+from offpol_gym.checks import Array
+
+METRICS = ("value_error", "root_mspbe")
+COLUMNS = ("interest", "reward", "gamma_next", "rho", "pi", "b", "first")
+# The fields of a Transition that are read from the row of the step before.
+FROM_PREVIOUS = {"gamma": "gamma_next", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b", "first": "first"}
+
+
+class Dynamics(NamedTuple):
+    start: Array  # cumulative probabilities, as are the next two
+    behavior: Array
+    outcomes: Array
+    next_states: NDArray[np.intp]
+    time_limit: int  # 0 for none
+
+
+class Problem(NamedTuple):
+    """A *row* is one (state, action, outcome). One more row, the last, stands for an episode's start.
+
+    Prediction k's squared error is ‖scale[k] w - offset[k]‖² + floor[k].
+    """
+
+    dynamics: Dynamics
+    ends: NDArray[np.intp]  # (rows, 2): the state and the next state
+    rows: Array  # (K, rows, COLUMNS)
+    idle: NDArray[np.bool_]  # (K, rows): steps that may be skipped if γ_t is 0
+    features: Array  # (K, S + 1, width)
+    initial: Array  # (K, width)
+    scale: Array  # (K, width) for a diagonal, else (K, width, width)
+    offset: Array  # (K, width)
+    floor: Array  # (K,)
+
+    @property
+    def width(self) -> int:
+        return self.features.shape[2]
+
+    def error(self, k: int, w: Array) -> float:
+        residual = (self.scale[k] * w if self.scale.ndim == 2 else self.scale[k] @ w) - self.offset[k]
+        return float(np.sqrt(residual @ residual + self.floor[k]))
+
+
+def _rows(task: TabularTask) -> Array:
+    columns = (
+        task.interest[:, :, None, None],
+        task.cumulants,
+        task.discounts,
+        task.rho[..., None],
+        task.targets[..., None],
+        task.behavior[..., None],
+        np.zeros(1),
+    )
+    rows = np.stack(np.broadcast_arrays(*columns), -1).reshape(task.num_predictions, -1, len(COLUMNS))
+    start = np.broadcast_to([0.0, 0.0, *EPISODE_START], (task.num_predictions, 1, len(COLUMNS)))
+    return np.concatenate([rows, start], 1)
+
+
+def _pad(arrays: list[Array], width: int, axes: int = 1) -> Array:
+    """Stack, with zeros up to `width` along the last `axes` axes."""
+    stacked = np.zeros((len(arrays), *arrays[0].shape[:-axes], *[width] * axes))
+    for target, array in zip(stacked, arrays, strict=True):
+        target[tuple(map(slice, array.shape))] = array
+    return stacked
+
+
+def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error", time_limit: int = 0) -> Problem:
+    rows = _rows(task)
+    sources = np.indices(task.next_states.shape)[0].ravel()
+    ends = np.column_stack([sources, task.next_states.ravel()])
+    ends = np.vstack([ends, [task.num_states] * 2])
+    idle = ~rows[..., :5].any(-1) & shortcuts.skip
+    features = np.vstack([task.features, np.zeros(task.features.shape[1])])
+
+    bases, scales, offsets, floors = [], [], [], []
+    for k, initial in enumerate(task.initial_weights):
+        if metric == "value_error":
+            matrix, target = exact.value_residual(task, k)
+        else:
+            matrix, target = exact.expected_update(task, k, 0.0, "excursion").projected
+        if shortcuts.rotate:
+            used = np.union1d(ends[~idle[k], 0], ends[rows[k, :, COLUMNS.index("gamma_next")] > 0, 1])
+            basis = exact.span(np.vstack([features[used] if shortcuts.skip else features, initial]))
+            left, scale, right = np.linalg.svd(matrix @ basis, full_matrices=len(matrix) < basis.shape[1])
+            basis = basis @ right.T
+        else:
+            basis = np.eye(len(initial))
+            left, scale = np.linalg.qr(matrix)
+        offset = left.T @ target
+        bases.append(basis)
+        scales.append(scale)
+        offsets.append(offset)
+        floors.append(np.square(target - left @ offset).sum())
+
+    # An even width lets feature sets that lose one rank share the others' kernel.
+    widest = max(1, *(basis.shape[1] for basis in bases))
+    width = min(widest + widest % 2, features.shape[1])
+    cdfs = map(chains.cumulative, (task.start, task.behavior, task.outcome_probs))
+    return Problem(
+        Dynamics(*cdfs, np.array(task.next_states, order="C"), time_limit),  # type: ignore[call-arg]
+        ends,
+        rows,
+        idle,
+        _pad([features @ basis for basis in bases], width),
+        _pad([w @ basis for w, basis in zip(task.initial_weights, bases, strict=True)], width),
+        _pad(scales, width, scales[0].ndim),
+        _pad(offsets, width),
+        np.array(floors),
+    )
