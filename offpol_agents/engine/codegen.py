@@ -15,7 +15,7 @@ from numba.extending import intrinsic
 
 from offpol_agents.engine.problem import COLUMNS, FROM_PREVIOUS
 from offpol_agents.engine.symbols import Node
-from offpol_agents.engine.tracing import TRACES, Program
+from offpol_agents.engine.tracing import TRACES, Body, Program
 from offpol_agents.rules.base import DIVERGED_NORM, VECTORS, State
 
 LANES = 8
@@ -97,7 +97,7 @@ class _Emitter:
             return [self._dot(*args)]
         return [self._element(node.op, *(arg[j % len(arg)] for arg in args)) for j in range(size)]
 
-    def _step(self, event: dict[str, Any], state: dict[str, list[Any]]) -> dict[str, list[Any]]:
+    def _step(self, body: Body, event: dict[str, Any], state: dict[str, list[Any]]) -> dict[str, list[Any]]:
         def read(name: str) -> list[Any]:
             owner, field = name.split(".")
             if owner == "p":
@@ -113,16 +113,16 @@ class _Emitter:
             return [self._shared("rows", COLUMNS.index(FROM_PREVIOUS.get(field, field)), row, len(COLUMNS))]
 
         values: list[list[Any]] = []
-        for node in self.program.nodes:
+        for node in body.nodes:
             values.append(self._evaluate(node, values, read))
-        return {name: values[index] for name, index in self.program.outputs}
+        return {name: values[index] for name, index in body.outputs}
 
     def emit(self) -> None:
         """Take the events' steps, and sum the error before every step from `start` to `stop`."""
         b, width = self.b, self.width
         slots = {
             name: [FIELDS + State._fields.index(name) * width + j for j in range(width if name in VECTORS else 1)]
-            for name, _ in self.program.outputs
+            for name, _ in self.program.general.outputs
         }
         cells = {
             slot: cgutils.alloca_once_value(b, self._lanes("memory", slot))
@@ -132,23 +132,34 @@ class _Emitter:
         since = cgutils.alloca_once_value(b, self.args["start"])
 
         def charge(until: Any) -> None:
-            """The error has stood still since the last event. `DEAD` is 0, or infinite once diverged."""
+            """The error has stood still since w last changed. `DEAD` is 0, or infinite once diverged."""
             error = self._error([b.load(cells[slot]) for slot in slots["w"]])
             duration = self._splat(b.sitofp(b.sub(until, b.load(since)), _DOUBLE))
             total = self._element("add", b.load(cells[SUM]), self._element("multiply", error, duration))
             b.store(self._element("add", total, b.load(cells[DEAD])), cells[SUM])
             b.store(until, since)
 
-        with cgutils.for_range(b, self.args["last"], start=self.args["first"]) as loop:
-            fields = (self._address("events", ir.IntType(32), i, loop.index, len(EVENT)) for i in range(len(EVENT)))
-            event = {name: b.sext(b.load(field), _INDEX) for name, field in zip(EVENT, fields, strict=True)}
-            charge(b.add(event["time"], _INDEX(1)))
-            state = self._step(event, {name: [b.load(cells[slot]) for slot in field] for name, field in slots.items()})
+        def take(body: Body, event: dict[str, Any]) -> None:
+            if body.changes("w"):
+                charge(b.add(event["time"], _INDEX(1)))
+            state = {name: [b.load(cells[slot]) for slot in field] for name, field in slots.items()}
+            state = self._step(body, event, state)
             for name, field in slots.items():
                 for slot, value in zip(field, state[name], strict=True):
                     b.store(value, cells[slot])
-            sound = b.fcmp_ordered("<=", self._dot(state["w"], state["w"]), _constant(DIVERGED_NORM**2))
-            b.store(b.select(sound, b.load(cells[DEAD]), _constant(float("inf"))), cells[DEAD])
+            if body.changes("w"):
+                sound = b.fcmp_ordered("<=", self._dot(state["w"], state["w"]), _constant(DIVERGED_NORM**2))
+                b.store(b.select(sound, b.load(cells[DEAD]), _constant(float("inf"))), cells[DEAD])
+
+        with cgutils.for_range(b, self.args["last"], start=self.args["first"]) as loop:
+            fields = (self._address("events", ir.IntType(32), i, loop.index, len(EVENT)) for i in range(len(EVENT)))
+            event = {name: b.sext(b.load(field), _INDEX) for name, field in zip(EVENT, fields, strict=True)}
+            pi = b.load(self._address("rows", _DOUBLE, COLUMNS.index("pi"), event["row"], len(COLUMNS)))
+            with b.if_else(b.fcmp_ordered("==", pi, _DOUBLE(0.0))) as (off_target, on_target):
+                with off_target:
+                    take(self.program.off_target, event)
+                with on_target:
+                    take(self.program.general, event)
         with b.if_then(b.icmp_signed("<", b.load(since), self.args["stop"])):
             charge(self.args["stop"])
         for slot, cell in cells.items():

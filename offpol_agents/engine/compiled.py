@@ -34,18 +34,19 @@ def _select(steps: Any, ends: Any, rows: Any, idle: Any, edges: Any, events: Any
 
 @numba.njit(nogil=True)
 def _drive(kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts: Any, sums: Any, stop: Any) -> None:
-    for block in range(len(memory)):
-        own = (np.int64(memory[block].ctypes.data), np.int64(params[block].ctypes.data))
-        alive = True
-        for index in range(len(edges) - 1):
-            if stop[0]:
-                return
-            if alive:
-                call(kernel, own + tables + (cuts[index], cuts[index + 1], edges[index], edges[index + 1]))
-            ran, alive = alive, False
+    """Every block takes one bin's steps before any goes on, so the processor learns that bin's branches."""
+    for index in range(len(edges) - 1):
+        if stop[0]:
+            return
+        for block in range(len(memory)):
+            alive = False
             for lane in range(LANES):
-                sums[block, index, lane] += memory[block, SUM, lane] if ran else np.inf
                 alive |= memory[block, DEAD, lane] == 0
+            if alive:
+                own = (np.int64(memory[block].ctypes.data), np.int64(params[block].ctypes.data))
+                call(kernel, own + tables + (cuts[index], cuts[index + 1], edges[index], edges[index + 1]))
+            for lane in range(LANES):
+                sums[block, index, lane] += memory[block, SUM, lane] if alive else np.inf
 
 
 def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
@@ -54,7 +55,7 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
     # Settings that diverge end up side by side, and a block stops once all of its settings have.
     order = np.argsort(job.params.get("alpha", np.ones(count)) * np.maximum(job.params.get("eta", 1), 1), stable=True)
     lanes = order[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)].reshape(-1, LANES)
-    params = np.zeros((len(lanes), len(job.rule.parameters) + 1, LANES))
+    params = np.zeros((len(lanes), len(job.rule.parameters), LANES))
     for index, name in enumerate(job.rule.parameters):
         params[:, index] = job.params[name][lanes]
     place = np.argsort(order)

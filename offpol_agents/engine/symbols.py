@@ -63,7 +63,7 @@ class Graph:
             return value
         if np.ndim(value) or not isinstance(np.asarray(value).item(), numbers.Real):
             raise CompileError(f"it computes with a {type(value).__name__}, not only with its arguments and numbers")
-        return self.add(Node("constant", vector, value=float(value)))
+        return self.add(Node("constant", vector, value=float(value) + 0.0))  # adding 0.0 drops the sign of -0.0
 
     def apply(self, op: str, *operands: Any) -> "Symbol":
         args = [self.wrap(operand) for operand in operands]

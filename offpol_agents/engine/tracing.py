@@ -3,11 +3,13 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from offpol_agents.engine.simplify import collect_terms, is_linear
 from offpol_agents.engine.symbols import CompileError, Graph, Node
 from offpol_agents.rules import Params, Rule, State, Transition
 from offpol_agents.rules.base import VECTORS
 
 TRACES = State._fields[2:]
+FOLDED = ("lam", "zeta")  # at 0 the trace vanishes, which earns a kernel of its own
 IDLE = {"interest": 0.0, "reward": 0.0, "gamma": 0.0, "gamma_next": 0.0, "rho": 0.0, "pi": 0.0}
 
 
@@ -16,17 +18,22 @@ class Shortcuts(NamedTuple):
     skip: bool = False  # steps outside a prediction's region, and the features seen only there, don't matter
 
 
+class Body(NamedTuple):
+    nodes: tuple[Node, ...]  # inputs are named "s.w", "t.rho", "p.alpha" and so on
+    outputs: tuple[tuple[str, int], ...]  # the fields of State that matter, and their new values
+
+    def changes(self, field: str) -> bool:
+        return self.nodes[dict(self.outputs)[field]].value != f"s.{field}"
+
+
 class Program(NamedTuple):
     """A rule as data. Equal programs compute the same thing, whatever source they came from."""
 
-    nodes: tuple[Node, ...]  # inputs are named "s.w", "t.rho", "p.alpha" and so on
-    outputs: tuple[tuple[str, int], ...]  # the fields of State that matter, and their new values
+    general: Body
+    off_target: Body  # for an action that the target never takes, which on the rooms is most of them
+    parameters: tuple[str, ...]
     forgets: bool  # γ_t = 0 wipes the traces, so they need no clearing between episodes
     shortcuts: Shortcuts
-
-    @property
-    def parameters(self) -> list[str]:
-        return [node.value[2:] for node in self.nodes if node.op == "input" and node.value.startswith("p.")]
 
 
 def _record(rule: Rule, params: Mapping[str, Any], **known: float) -> tuple[list[Node], dict[str, int]]:
@@ -35,6 +42,8 @@ def _record(rule: Rule, params: Mapping[str, Any], **known: float) -> tuple[list
     def symbol(owner: str, name: str) -> Any:
         if owner == "t" and name in known:
             return graph.wrap(known[name])
+        if owner == "p" and name in FOLDED and params[name] == 0:
+            return graph.wrap(0.0)
         return graph.add(Node("input", owner != "p" and name in VECTORS, value=f"{owner}.{name}"))
 
     state = State(*(symbol("s", name) for name in State._fields))
@@ -61,18 +70,6 @@ def _inputs(nodes: Sequence[Node], roots: Iterable[int]) -> set[str]:
     return {nodes[index].value for index in _ancestors(nodes, roots) if nodes[index].op == "input"}
 
 
-def _is_linear(node: Node, nodes: Sequence[Node]) -> bool:
-    kinds = [nodes[arg].vector for arg in node.args]
-    allowed = {
-        "add": [[True, True]],
-        "subtract": [[True, True]],
-        "multiply": [[True, False], [False, True]],
-        "divide": [[True, False]],
-        "where": [[False, True, True]],
-    }
-    return node.op == "input" or (node.op == "constant" and node.value == 0) or kinds in allowed.get(node.op, [])
-
-
 def _ignores_exits(rule: Rule, params: Mapping[str, Any], live: Sequence[str]) -> bool:
     """Whether, when γ′ = 0, x′ is at most projected onto the other vectors."""
     nodes, outputs = _record(rule, params, gamma_next=0.0)
@@ -82,20 +79,28 @@ def _ignores_exits(rule: Rule, params: Mapping[str, Any], live: Sequence[str]) -
     return not any(all("t.x_next" in _inputs(nodes, [arg]) for arg in node.args) for node in dots)
 
 
+def _prune(nodes: Sequence[Node], outputs: Mapping[str, int], live: Sequence[str]) -> Body:
+    renumber = {old: new for new, old in enumerate(sorted(_ancestors(nodes, [outputs[name] for name in live])))}
+    kept = tuple(nodes[old]._replace(args=tuple(renumber[arg] for arg in nodes[old].args)) for old in renumber)
+    return Body(kept, tuple((name, renumber[outputs[name]]) for name in live))
+
+
 def trace(rule: Rule, params: Mapping[str, Any], wanted: Sequence[str] = ("w",)) -> Program:
-    """`params` fixes the text options, such as `correction`; its numbers are left open."""
+    """`params` fixes the text options, such as `correction`, and a λ or ζ of 0. Other numbers are left open."""
     nodes, outputs = _record(rule, params)
     live = list(wanted)
     for _ in State._fields:
         read = _inputs(nodes, [outputs[name] for name in live])
         live = [name for name in State._fields if name in live or f"s.{name}" in read]
-    renumber = {old: new for new, old in enumerate(sorted(_ancestors(nodes, [outputs[name] for name in live])))}
-    kept = tuple(nodes[old]._replace(args=tuple(renumber[arg] for arg in nodes[old].args)) for old in renumber)
+    bodies = [_prune(nodes, outputs, live), _prune(*_record(rule, params, pi=0.0, rho=0.0), live)]
+    rotate = all(is_linear(node, body.nodes) for body in bodies for node in body.nodes if node.vector)
+    if rotate:
+        bodies = [_prune(*collect_terms(body.nodes, dict(body.outputs)), live) for body in bodies]
 
     cut, after_cut = _record(rule, params, gamma=0.0)
     forgets = not _inputs(cut, [after_cut[name] for name in live]) & {f"s.{name}" for name in TRACES}
-    idle, after_idle = _record(rule, params, **IDLE)
-    rests = all(idle[after_idle[name]].value == f"s.{name}" for name in live if name not in TRACES)
-    rotate = all(_is_linear(node, kept) for node in kept if node.vector)
+    idle = _prune(*_record(rule, params, **IDLE), live)
+    rests = not any(idle.changes(name) for name in live if name not in TRACES)
     skip = forgets and rests and _ignores_exits(rule, params, live)
-    return Program(kept, tuple((name, renumber[outputs[name]]) for name in live), forgets, Shortcuts(rotate, skip))
+    parameters = tuple(name for name, value in params.items() if not isinstance(value, str))
+    return Program(bodies[0], bodies[1], parameters, forgets, Shortcuts(rotate, skip))

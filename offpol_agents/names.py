@@ -1,0 +1,40 @@
+"""Find envs and learners by the short names that people type."""
+
+import re
+from typing import Any
+
+import gymnasium as gym
+
+from offpol_agents.method import Method, method_of, suggestion
+from offpol_agents.wrapper import LearnerWrapper
+from offpol_agents.wrappers import LEARNERS
+from offpol_gym import ENV_IDS
+
+_ALIASES = {"pgtd": "proximalgtd", "pgtd2": "proximalgtd2", "tb": "treebackup", "tdc": "gtd"}
+
+
+def short_name(name: str) -> str:
+    """`OffPolicy/FourRooms-v0`, `four-rooms` and `FourRooms` are all `fourrooms`."""
+    return re.sub(r"^(offpol_gym:)?offpolicy/|-v0$|[-_ ]", "", name.lower())
+
+
+def find_env(name: str) -> str:
+    """The id of a registered env."""
+    ids = {short_name(env_id): env_id for env_id in ENV_IDS}
+    if short_name(name) in ids:
+        return ids[short_name(name)]
+    if name in gym.registry:
+        return name
+    raise ValueError(f"unknown env {name!r}. {suggestion(short_name(name), ids)}")
+
+
+def find_learner(name: str) -> type[LearnerWrapper]:
+    learners = {learner.__name__.lower(): learner for learner in LEARNERS}
+    short = _ALIASES.get(short_name(name), short_name(name))
+    if short not in learners:
+        raise ValueError(f"unknown learner {name!r}. {suggestion(short, [cls.__name__ for cls in LEARNERS])}")
+    return learners[short]
+
+
+def find_method(learner: Any) -> Method:
+    return method_of(find_learner(learner) if isinstance(learner, str) else learner)

@@ -1,0 +1,24 @@
+"""Parameter sweeps, the paper's study, figures and reports."""
+
+from offpol_agents import extras
+
+extras.require("study")
+
+from offpol_agents.study.api import run_study, sweep  # noqa: E402
+from offpol_agents.study.page import write_report  # noqa: E402
+from offpol_agents.study.plan import NumPyFallbackWarning  # noqa: E402
+from offpol_agents.study.plots import plot_learning_curves, plot_sensitivity, plot_step_sizes  # noqa: E402
+from offpol_agents.study.results import Results  # noqa: E402
+from offpol_agents.study.store import load_results  # noqa: E402
+
+__all__ = [
+    "NumPyFallbackWarning",
+    "Results",
+    "load_results",
+    "plot_learning_curves",
+    "plot_sensitivity",
+    "plot_step_sizes",
+    "run_study",
+    "sweep",
+    "write_report",
+]
