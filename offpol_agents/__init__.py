@@ -5,13 +5,54 @@ from offpol_agents.features import TileCoder
 from offpol_agents.learner import Learner
 from offpol_agents.loop import run
 from offpol_agents.monitors import BehaviorMismatchWarning, CoverageWarning, DivergenceWarning
+from offpol_agents.view.wrapper import ShowLearning
 from offpol_agents.wrapper import LearnerWrapper
 from offpol_agents.wrappers import (
-    ABTD, ETD, GTD, GTD2, HTD, LSETD, LSTD, TD, TDRC, AltLifeTD, ETDBeta, GradientABTD, LSAltTD, ProximalGTD, ProximalGTD2, TreeBackup, VTrace,
+    ABTD,
+    ETD,
+    GTD,
+    GTD2,
+    HTD,
+    LSETD,
+    LSTD,
+    TD,
+    TDRC,
+    AltLifeTD,
+    ETDBeta,
+    GradientABTD,
+    LSAltTD,
+    ProximalGTD,
+    ProximalGTD2,
+    TreeBackup,
+    VTrace,
 )
 from offpol_gym import __version__ as __version__
 
 __all__ = [
-    "ABTD", "ETD", "GTD", "GTD2", "HTD", "LSETD", "LSTD", "TD", "TDRC", "AltLifeTD", "ETDBeta", "GradientABTD", "LSAltTD", "ProximalGTD", "ProximalGTD2", "TreeBackup", "VTrace",
-    "BehaviorMismatchWarning", "CoverageWarning", "DivergenceWarning", "Learner", "LearnerWrapper", "TileCoder", "from_rule", "run",
+    "ABTD",
+    "ETD",
+    "GTD",
+    "GTD2",
+    "HTD",
+    "LSETD",
+    "LSTD",
+    "TD",
+    "TDRC",
+    "AltLifeTD",
+    "BehaviorMismatchWarning",
+    "CoverageWarning",
+    "DivergenceWarning",
+    "ETDBeta",
+    "GradientABTD",
+    "LSAltTD",
+    "Learner",
+    "LearnerWrapper",
+    "ProximalGTD",
+    "ProximalGTD2",
+    "ShowLearning",
+    "TileCoder",
+    "TreeBackup",
+    "VTrace",
+    "from_rule",
+    "run",
 ]

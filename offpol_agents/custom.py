@@ -37,7 +37,7 @@ class RowByRow:
             }
             return lambda i: fields | {name: a[i].copy() if name in vectors else a[i][0] for name, a in full.items()}
 
-        states, transitions, params = spread(s._asdict(), VECTORS), spread(t._asdict(), VECTORS), spread(vars(p), ())
+        states, transitions, params = (spread(s._asdict(), VECTORS), spread(t._asdict(), VECTORS), spread(vars(p), ()))
         result = State(*(np.empty(s.w.shape if name in VECTORS else (*batch, 1)) for name in State._fields))
         for i in np.ndindex(batch):
             row = self.rule(State(**states(i)), Transition(**transitions(i)), Params(**params(i)))

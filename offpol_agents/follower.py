@@ -68,7 +68,7 @@ class Follower:
             prediction_names=names,
             **params,
         )
-        self._observations = None if self.learner.task is None else [row.tobytes() for row in task.features]
+        self._observations = None if task is None else [row.tobytes() for row in task.features]
         if altered:
             self._forget_task()
         size = math.prod(observation_space.shape) if self.learner._features is None else None
@@ -88,7 +88,14 @@ class Follower:
         stream.position = self._arrive(obs, info)
 
     def advance(
-        self, copy: int, action: Any, obs: Any, terminated: bool, truncated: bool, info: Info, chosen_with: float | None = None
+        self,
+        copy: int,
+        action: Any,
+        obs: Any,
+        terminated: bool,
+        truncated: bool,
+        info: Info,
+        chosen_with: float | None = None,
     ) -> Transition | None:
         """Learn from a step. `chosen_with` is the action's probability, if the caller knows it best."""
         learner = self.learner
@@ -159,7 +166,8 @@ class Follower:
                 key = key and (*key, expected)
         if not isinstance(state, int | np.integer):
             state = obs if isinstance(obs, int | np.integer) else 0
-        return Position(*(self._checked.get(key) or self._remember(key, self._read_arrival(obs, info))), int(state))
+        x, interest, policy = self._checked.get(key) or self._remember(key, self._read_arrival(obs, info))
+        return Position(x, interest, policy, int(state))
 
     def _read_arrival(self, obs: Any, info: Info) -> tuple[Array, Array, list[float]]:
         learner, actions = self.learner, len(self._actions)

@@ -27,4 +27,4 @@ def solve(matrix: Array, b: Array) -> Array:
     """One prediction's weights of least norm. Singular values below the cut are rounding in the sums."""
     if not (np.isfinite(matrix).all() and np.isfinite(b).all()):
         return np.full_like(b, np.inf)
-    return np.linalg.lstsq(matrix, b, rcond=1e-11)[0]
+    return np.linalg.lstsq(matrix, b, rcond=1e-11)[0].astype(np.float64)

@@ -1,6 +1,8 @@
 """Find envs and learners by the short names that people type."""
 
+import math
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -16,6 +18,20 @@ _ALIASES = {"pgtd": "proximalgtd", "pgtd2": "proximalgtd2", "tb": "treebackup", 
 def short_name(name: str) -> str:
     """`OffPolicy/FourRooms-v0`, `four-rooms` and `FourRooms` are all `fourrooms`."""
     return re.sub(r"^(offpol_gym:)?offpolicy/|-v0$|[-_ ]", "", name.lower())
+
+
+def describe(name: str, params: Mapping[str, Any]) -> str:
+    """A learner and its parameters, as in `GTD (alpha 2^-8, lam 0.9, eta 1)`."""
+    usual = ("full", "excursion", math.inf)
+    shown = {key: value for key, value in params.items() if value not in usual and not key.startswith("psi_")}
+    return f"{name} ({', '.join(f'{key} {_spell(key, value)}' for key, value in shown.items())})"
+
+
+def _spell(key: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return "scheduled" if callable(value) else str(value)
+    mantissa, exponent = math.frexp(value)
+    return f"2^{exponent - 1}" if key == "alpha" and mantissa == 0.5 else f"{value:g}"
 
 
 def find_env(name: str) -> str:

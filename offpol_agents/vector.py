@@ -73,7 +73,9 @@ class VectorLearner(Learning, VectorWrapper):
             for copy, (action, obs) in enumerate(rows):
                 flags, info = (bool(terminations[copy]), bool(truncations[copy])), _row(infos, copy)
                 if any(flags) and self._mode is AutoresetMode.SAME_STEP:
-                    self._follower.advance(copy, action, infos["final_obs"][copy], *flags, _row(infos["final_info"], copy))
+                    self._follower.advance(
+                        copy, action, infos["final_obs"][copy], *flags, _row(infos["final_info"], copy)
+                    )
                     self._follower.begin(copy, obs, info)
                 else:
                     self._follower.advance(copy, action, obs, *flags, info)

@@ -87,7 +87,9 @@ class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.Record
         checks.discrete_actions(env.action_space)
         # Other people's envs may emit the contract without declaring it; reset() checks those.
         if all(type(layer).__module__.startswith("gymnasium.") for layer in layers(env)):
-            raise ValueError(f"env does not follow the info contract: {env.unwrapped} has no predictions. {NO_CONTRACT}")
+            raise ValueError(
+                f"env does not follow the info contract: {env.unwrapped} has no predictions. {NO_CONTRACT}"
+            )
         arguments = {**params, "features": features, "behavior": behavior}
         if initial_weights is not None:
             arguments["initial_weights"] = checks.array("initial_weights", initial_weights)

@@ -52,12 +52,7 @@ class _TwoStepSizes(LearnerWrapper):
 
 class _LeastSquares(LearnerWrapper):
     def __init__(
-        self,
-        env: Env,
-        lam: float = 0.0,
-        *,
-        features: Features | None = None,
-        behavior: Policy | None = None,
+        self, env: Env, lam: float = 0.0, *, features: Features | None = None, behavior: Policy | None = None
     ) -> None:
         LearnerWrapper.__init__(**locals())
 

@@ -70,8 +70,7 @@ def distribution(name: str, value: Any, size: int | None = None) -> Array:
     result = array(name, value)
     if result.ndim != 1 or not result.size or size not in (None, result.size):
         raise ValueError(
-            f"{name} must hold one probability for each action, shape ({size or 'actions'},), "
-            f"got shape {result.shape}"
+            f"{name} must hold one probability for each action, shape ({size or 'actions'},), got shape {result.shape}"
         )
     entries = result.tolist()
     total = sum(entries)

@@ -11,7 +11,7 @@ from gymnasium.utils import seeding
 from offpol_gym import chains, checks
 from offpol_gym.checks import Array
 from offpol_gym.layout import Cell, Rooms
-from offpol_gym.rendering import RENDER_MODES, Move, Moment
+from offpol_gym.rendering import RENDER_MODES, Moment, Move
 from offpol_gym.task import TabularTask
 from offpol_gym.tasks import build
 
@@ -67,6 +67,7 @@ class TabularEnv(gym.Env[Array, Any]):
         self.task = task = build(task, **task_args)
         self.metadata = dict(self.metadata)  # vector envs write their autoreset mode into it
         self.render_mode = None if render_mode is None else checks.choice("render_mode", render_mode, RENDER_MODES)
+        self.opens_window = render_mode == "human"  # a wrapper with a window of its own turns this off
         self.prediction = prediction
         self.prediction_names = task.prediction_names
         self.action_space = gym.spaces.Discrete(task.num_actions)
@@ -106,9 +107,7 @@ class TabularEnv(gym.Env[Array, Any]):
             raise AttributeError(f"{self.task.name} is not a gridworld, so it has no cells")
         return self.task.layout.cells
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         state = None
         if options:
             checks.choice("a key of options", next((key for key in options if key != "state"), "state"), ["state"])
@@ -119,7 +118,7 @@ class TabularEnv(gym.Env[Array, Any]):
             self._previous, self._clock = None, 0
         self._state = bisect_right(self._start_cdf, self.np_random.random()) if state is None else state
         self._moves.clear()
-        if self.render_mode == "human":
+        if self.opens_window:
             self.render()
         return self._arrive(self._state)
 
@@ -142,7 +141,7 @@ class TabularEnv(gym.Env[Array, Any]):
         info["rho"] = rho.copy()
         info["cumulants"] = cumulants.copy()
         info["discounts"] = discounts.copy()
-        if self.render_mode == "human":
+        if self.opens_window:
             self.render()
         return obs, reward, following == task.num_states, False, info
 
@@ -179,10 +178,10 @@ class TabularEnv(gym.Env[Array, Any]):
 
             return describe(self.task, self.moment())
         if self._viewer is None:
-            from offpol_gym.rendering.scenes import scene_for
+            from offpol_gym.rendering.scenes import Scene
             from offpol_gym.rendering.viewer import Viewer
 
-            self._viewer = Viewer(self.task.name, scene_for(self.task).frame)
+            self._viewer = Viewer(self.task.name, Scene(self.task).frame)
         return self._viewer.render(self.render_mode, self.metadata["render_fps"], self.moment())
 
     def close(self) -> None:

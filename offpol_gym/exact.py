@@ -26,7 +26,7 @@ class Residual(NamedTuple):
 
     def minimizer(self) -> Array:
         """The weights of least norm among those of least error."""
-        return np.linalg.lstsq(self.matrix, self.target, rcond=1e-13)[0]
+        return np.linalg.lstsq(self.matrix, self.target, rcond=1e-13)[0].astype(np.float64)
 
 
 class ExpectedUpdate(NamedTuple):
@@ -47,7 +47,7 @@ class ExpectedUpdate(NamedTuple):
 
     def eigenvalues(self) -> NDArray[np.complex128]:
         matrix = (self.root @ self.basis).T @ self.projected.matrix @ self.basis
-        return np.sort_complex(np.linalg.eigvals(matrix))
+        return np.sort_complex(np.linalg.eigvals(matrix).astype(np.complex128))
 
 
 def span(rows: Array) -> Array:
@@ -75,7 +75,7 @@ def _cumulant(task: "TabularTask", k: int, policy: Array) -> Array:
 
 def _accumulate(chain: Array, gain: Array) -> Array:
     """gain + chain @ gain + chain² @ gain + ..."""
-    return np.linalg.solve(np.eye(len(chain)) - chain, gain)
+    return np.linalg.solve(np.eye(len(chain)) - chain, gain).astype(np.float64)
 
 
 def _visits(chain: Array, source: Array, failure: str) -> Array:

@@ -164,7 +164,9 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             targets = np.tile(behavior, (len(self.predictions), 1))
         else:
             behavior = action_probabilities("behavior", self._behavior, obs, count)
-            targets = np.array([action_probabilities(p._label("policy"), p.policy, obs, count) for p in self.predictions])
+            targets = np.array(
+                [action_probabilities(p._label("policy"), p.policy, obs, count) for p in self.predictions]
+            )
             interest = np.array([p._number("interest", obs) for p in self.predictions])
         self._here = copy.deepcopy(obs), behavior, targets  # some envs reuse their observation's buffer
         return {"behavior_policy": behavior.copy(), "target_policies": targets.copy(), "interest": interest}

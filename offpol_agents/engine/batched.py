@@ -42,7 +42,7 @@ def _batch(
     features = stacked("features").swapaxes(1, 2)[:, :, :, None]
     rows = problem.rows.transpose(2, 1, 0)[..., None, None]  # runs differ only in their features
     now, before = rows[:-1], rows[_CARRIED]
-    scale, offset, floor = stacked("scale")[:, :, None], stacked("offset")[:, :, None], stacked("floor")[..., None]
+    scale, offset, floor = (stacked("scale")[:, :, None], stacked("offset")[:, :, None], stacked("floor")[..., None])
     params = Params(**{name: v if isinstance(v, str) else v[:, None] for name, v in job.params.items()})
     w = stacked("initial")[:, :, None] + (np.zeros((count, 1)) if shifts is None else shifts)
     vector, scalar = np.zeros(w.shape), np.zeros((*w.shape[:-1], 1))
@@ -60,4 +60,4 @@ def _batch(
                 state = State(*state[:2], *(np.where(t.first, 0.0, trace) for trace in state[2:]))
             state = rule(state, t, params)
             dead |= ~(np.vecdot(state.w, state.w) <= DIVERGED_NORM**2)
-    return Totals(sums.sum(2).transpose(1, 2, 0), dead.any(1), state.h)
+    return Totals(sums.sum(2).transpose(1, 2, 0), dead.sum(1) > 0, state.h)

@@ -10,7 +10,9 @@ from offpol_agents import least_squares
 from offpol_agents.engine.problem import Problem
 from offpol_agents.engine.tracing import Program
 from offpol_agents.rules import Rule
+from offpol_gym import TabularTask
 from offpol_gym.checks import Array
+from offpol_gym.layout import Rooms
 
 BINS = 200
 _PROBE = 2.0**20  # large, so that b - (b - Aw) loses nothing of A
@@ -39,6 +41,11 @@ class Scores(NamedTuple):
 
 class StoppedError(Exception):
     """The job was told to stop."""
+
+
+def default_steps(task: TabularTask) -> int:
+    """The length of a run in the paper."""
+    return 50_000 if isinstance(task.layout, Rooms) else 20_000
 
 
 def final_steps(steps: int) -> int:

@@ -77,7 +77,7 @@ def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error"
     sources = np.indices(task.next_states.shape)[0].ravel()
     ends = np.column_stack([sources, task.next_states.ravel()])
     ends = np.vstack([ends, [task.num_states] * 2])
-    idle = ~rows[..., :5].any(-1) & shortcuts.skip
+    idle = (np.count_nonzero(rows[..., : COLUMNS.index("b")], axis=-1) == 0) & shortcuts.skip
     features = np.vstack([task.features, np.zeros(task.features.shape[1])])
 
     bases, scales, offsets, floors = [], [], [], []
@@ -103,9 +103,9 @@ def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error"
     # An even width lets feature sets that lose one rank share the others' kernel.
     widest = max(1, *(basis.shape[1] for basis in bases))
     width = min(widest + widest % 2, features.shape[1])
-    cdfs = map(chains.cumulative, (task.start, task.behavior, task.outcome_probs))
+    start, behavior, outcomes = map(chains.cumulative, (task.start, task.behavior, task.outcome_probs))
     return Problem(
-        Dynamics(*cdfs, np.array(task.next_states, order="C"), time_limit),  # type: ignore[call-arg]
+        Dynamics(start, behavior, outcomes, np.array(task.next_states, order="C"), time_limit),
         ends,
         rows,
         idle,

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from offpol_agents.engine.symbols import Graph, Node, Symbol
 
 Combination = dict[int, Symbol]  # a vector as Σ coefficient · stored vector, keyed by the latter's node
@@ -46,10 +44,12 @@ def collect_terms(nodes: Sequence[Node], outputs: Mapping[str, int]) -> tuple[li
             vectors[index] = {graph.add(node).index: one}
         else:
             bases = dict.fromkeys(base for arg in node.args for base in vectors.get(arg, ()))
-            operands = {base: [scalars[a] if a in scalars else vectors[a].get(base, zero) for a in node.args] for base in bases}
+            operands = {
+                base: [scalars[a] if a in scalars else vectors[a].get(base, zero) for a in node.args] for base in bases
+            }
             vectors[index] = {base: graph.apply(node.op, *args) for base, args in operands.items()}
         if node.vector and index in outputs.values():
-            terms = [np.multiply(c, Symbol(graph, base)) for base, c in vectors[index].items()]
+            terms = [c * Symbol(graph, base) for base, c in vectors[index].items()]
             formed[index] = sum(terms, graph.wrap(0.0, vector=True))
             if len(terms) > 1:
                 vectors[index] = {formed[index].index: one}

@@ -56,4 +56,4 @@ def dot(a: Vector, b: Vector) -> Scalar:
     """The inner product of two vectors."""
     if a.ndim == 2 and b.ndim == 1:  # the wrappers' commonest case, at half vecdot's cost
         return a.dot(b)[:, None]
-    return np.vecdot(a, b, keepdims=a.ndim + b.ndim > 2)
+    return np.vecdot(a, b, keepdims=a.ndim + b.ndim > 2)  # type: ignore[call-overload]

@@ -46,14 +46,14 @@ def plates(results: Results) -> Iterator[Plate]:
             if not shown.issuperset(learners):
                 yield Plate(f"{experiment}-all-{suffix}", f"{task}: λ = {lam:g}", {**where, **usual})
             for criterion in CRITERIA if len(corrections) > 1 else ():
-                title = f"{task}: ρ on the whole TD error (solid) or on its target (dashed), λ = {lam:g}"
+                title = f"{task}: ρ on the whole TD error (solid) or its target (dashed), least squares (dotted); λ = {lam:g}"
                 yield Plate(f"{experiment}-placement-{suffix}-{criterion}", title, where, criterion)
 
 
 def _comparison(figure: "Figure", results: Results, plate: Plate) -> None:
     extra = max(0, len(results.best(**plate.where)) - 5)
     figure.set_size_inches(13 + 0.35 * extra, 7.8)
-    margins = {"left": 0.05, "right": 0.94, "top": 0.89, "bottom": 0.11, "hspace": 0.5, "wspace": 0.2}
+    margins = {"left": 0.05, "right": 0.935, "top": 0.89, "bottom": 0.11, "hspace": 0.5, "wspace": 0.2}
     grid = figure.subplots(2, 3, gridspec_kw=margins, width_ratios=[1.1, 1, 0.85 + 0.1 * extra])
     for (curves, sizes, sensitivity), criterion in zip(grid, CRITERIA, strict=True):
         plot_learning_curves(results, curves, criterion=criterion, **plate.where)
@@ -70,8 +70,10 @@ def _placement(figure: "Figure", results: Results, plate: Plate, criterion: str)
     rows = -(-len(learners) // columns)
     height = 2.2 * rows + 5
     figure.set_size_inches(13, height)
-    margins: Any = {"left": 0.07, "right": 0.94, "top": 1 - 0.95 / height, "bottom": 1.1 / height}
-    grid = figure.add_gridspec(rows + 1, 2 * columns, height_ratios=[1] * rows + [1.9], hspace=0.5, wspace=0.16, **margins)
+    margins: Any = {"left": 0.07, "right": 0.935, "top": 1 - 0.95 / height, "bottom": 1.1 / height}
+    grid = figure.add_gridspec(
+        rows + 1, 2 * columns, height_ratios=[1] * rows + [1.9], hspace=0.5, wspace=0.16, **margins
+    )
     for index, learner in enumerate(learners):
         row, column = divmod(index, columns)
         for offset, plot in enumerate((plot_learning_curves, plot_step_sizes)):
@@ -81,7 +83,7 @@ def _placement(figure: "Figure", results: Results, plate: Plate, criterion: str)
             ax.set_ylabel(ax.get_ylabel() if column + offset == 0 else "")
             ax.xaxis.label.set_fontsize(8)
             if not offset:
-                ax.locator_params(axis="x", nbins=2)
+                ax.set_xticks([0, ax.get_xlim()[1] // 2])
                 ax.set_title(learner.replace("$", r"\$"), loc="left", fontsize=10)
     plot_sensitivity(results, figure.add_subplot(grid[-1, :]), criterion=criterion, **plate.where)
 

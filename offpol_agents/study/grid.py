@@ -9,6 +9,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from offpol_agents.engine.job import default_steps
 from offpol_agents.engine.problem import METRICS, Problem, prepare
 from offpol_agents.engine.tracing import Shortcuts
 from offpol_agents.method import Method, check_parameter, suggestion
@@ -16,7 +17,6 @@ from offpol_agents.names import find_env, find_method
 from offpol_agents.wrapper import layers
 from offpol_agents.wrappers import PAPER_LEARNERS, AltLifeTD
 from offpol_gym import TabularEnv, TabularTask, checks, tasks
-from offpol_gym.layout import Rooms
 
 PAPER_GRID: dict[str, list[Any]] = {
     "lam": [0.0, 0.9],
@@ -124,5 +124,5 @@ def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[G
 
 def experiment(name: str, source: Source, chosen: tuple[Grid, ...], runs: int, steps: int | None) -> Experiment:
     if steps is None:
-        steps = 50_000 if isinstance(source.task.layout, Rooms) else 20_000
+        steps = default_steps(source.task)
     return Experiment(name, source, chosen, checks.integer("runs", runs, 1), checks.integer("steps", steps, 1))

@@ -56,7 +56,9 @@ def step_size(alpha: float) -> str:
 
 def variants(row: Any) -> list[str]:
     """What sets a row apart from its learner's usual form."""
-    chosen = isinstance(row["weighting"], str) and row["weighting"] != "excursion" and row["learner"] not in _OWN_WEIGHTING
+    chosen = (
+        isinstance(row["weighting"], str) and row["weighting"] != "excursion" and row["learner"] not in _OWN_WEIGHTING
+    )
     return [row["weighting"]] * chosen + ["partial"] * (row["correction"] == "partial")
 
 

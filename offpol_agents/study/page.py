@@ -33,7 +33,11 @@ i.dot { display: inline-block; width: .7em; height: .7em; border-radius: 50%; ma
 
 
 def _number(value: float) -> str:
-    return "∞" if math.isinf(value) else (f"{value:.3f}" if 0.01 <= abs(value) < 1000 else f"{value:.2g}").replace("-", "−")
+    return (
+        "∞"
+        if math.isinf(value)
+        else (f"{value:.3f}" if 0.01 <= abs(value) < 1000 else f"{value:.2g}").replace("-", "−")
+    )
 
 
 def _score(row: Any, criterion: str) -> str:
@@ -67,15 +71,21 @@ def _claims(results: Results) -> str:
                 f"<span>{escape(labels.task_name(claim.env))}</span>",
                 escape(claim.text),
                 "<br>".join(f"<span>{escape(name)}: {_number(mean)}</span>" for name, mean in figures),
-                f"<span>{tested} " + ("below 0" if math.isinf(low) else f"in [{_number(low)}, {_number(high)}]") + "</span>",
+                f"<span>{tested} "
+                + ("below 0" if math.isinf(low) else f"in [{_number(low)}, {_number(high)}]")
+                + "</span>",
                 f"<span>[{', '.join(map(_number, interval))}]</span>" if interval else "none",
                 f'<span class="verdict {verdict.split()[0]}">{verdict}</span>',
             ]
         )
     tally = Counter(finding.verdict for finding in found)
-    caveat = "" if results.manifest["request"]["kind"] == "study" else (
-        '<p class="notice">These verdicts rest on the settings, runs and steps of this folder, which may be fewer '
-        "than the paper's. <code>offpol study</code> runs all of the paper's.</p>"
+    caveat = (
+        ""
+        if results.manifest["request"]["kind"] == "study"
+        else (
+            '<p class="notice">These verdicts rest on the settings, runs and steps of this folder, which may be fewer '
+            "than the paper's. <code>offpol study</code> runs all of the paper's.</p>"
+        )
     )
     return (
         f"{caveat}<p>Of {len(found)} claims, {tally[claims.HOLDS]} hold, {tally[claims.FAILS]} do not, and "

@@ -75,7 +75,10 @@ def _agrees(group: Group) -> bool:
     """A graph misses hidden state, such as a random draw, so try a user's rule both ways."""
     settings = group.settings[:: max(1, len(group.settings) // 4)]
     trial = replace(group, experiment=replace(group.experiment, steps=300), settings=settings)
-    piece, plain = Piece(range(len(settings)), range(1)), replace(trial, rule=group.method.rule, shortcuts=Shortcuts())
+    piece, plain = (
+        Piece(range(len(settings)), range(1)),
+        replace(trial, rule=group.method.rule, shortcuts=Shortcuts()),
+    )
     return np.allclose(score(trial.job(piece)).runs, score(plain.job(piece)).runs, rtol=1e-6)
 
 
@@ -100,7 +103,9 @@ def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]
 def _groups(experiment: Experiment, method: Method, settings: Iterable[Any], role: str) -> list[tuple[Group, str]]:
     variants: dict[Any, list[dict[str, Any]]] = {}
     for setting in settings:
-        key = tuple(value if isinstance(value, str) else name in FOLDED and not value for name, value in setting.items())
+        key = tuple(
+            value if isinstance(value, str) else name in FOLDED and not value for name, value in setting.items()
+        )
         variants.setdefault(key, []).append(setting)
     return [_group(experiment, method, variant, role) for variant in variants.values()]
 

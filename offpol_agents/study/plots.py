@@ -126,7 +126,15 @@ def plot_sensitivity(results: Results, ax: "Axes | None" = None, *, criterion: s
     for column, (_, rows, style) in enumerate(series):
         score = panel.clipped(rows[criterion])
         x = column + jitter.uniform(-0.3, 0.3, len(rows))
-        ax.plot(x, np.minimum(score, panel.top), "o", color=style["color"], markersize=3.5, markerfacecolor="none", alpha=0.7)
+        ax.plot(
+            x,
+            np.minimum(score, panel.top),
+            "o",
+            color=style["color"],
+            markersize=3.5,
+            markerfacecolor="none",
+            alpha=0.7,
+        )
         shares = (((score >= panel.top).mean(), 1.035, "normal"), ((rows["diverged"] > 0).mean(), 1.105, "bold"))
         for share, height, weight in shares:
             ax.text(column, height * panel.top, f"{share:.0%}", ha="center", fontsize=8, fontweight=weight)

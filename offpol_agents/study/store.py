@@ -49,7 +49,9 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
     try:
         files.check_version(path, int(arrays["format_version"]), FORMAT_VERSION)
         groups = json.loads(str(arrays["groups"]))
-        blocks = [Block(about, *(arrays[f"{name}_{i}"] for name in Block._fields[1:])) for i, about in enumerate(groups)]
+        blocks = [
+            Block(about, *(arrays[f"{name}_{i}"] for name in Block._fields[1:])) for i, about in enumerate(groups)
+        ]
     except KeyError as error:
         raise ValueError(f"{path} is not a sweep's results: it lacks {error}") from None
     return Results(manifest, blocks)
@@ -88,7 +90,9 @@ class Store:
         try:
             lock.acquire(blocking=False)
         except filelock.Timeout:
-            raise ValueError(f"another sweep is writing to {self.folder}; wait for it, or choose another folder") from None
+            raise ValueError(
+                f"another sweep is writing to {self.folder}; wait for it, or choose another folder"
+            ) from None
         try:
             if not self._check(request):
                 with files.atomic(self.folder / "manifest.json") as file:

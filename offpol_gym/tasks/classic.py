@@ -29,7 +29,7 @@ def baird(features: ArrayLike | str | None = None, gamma: float = 0.99) -> Tabul
         name="Baird",
         action_names=("dashed", "solid"),
         prediction_names=("return",),
-        layout=Graph((*((0.1 + 0.16 * s, 0.85) for s in range(6)), (0.5, 0.15))),
+        layout=Graph((*((0.1 + 0.16 * s, 0.75) for s in range(6)), (0.5, 0.12))),
     )
 
 

@@ -1,0 +1,5 @@
+import sys
+
+from offpol_agents.cli import main
+
+sys.exit(main())

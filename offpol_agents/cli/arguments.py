@@ -1,0 +1,163 @@
+"""From what people type to envs, learners and numbers."""
+
+import argparse
+import ast
+import importlib.util
+import math
+import re
+import sys
+import traceback
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from offpol_agents.method import REQUIRED, method_of
+from offpol_agents.names import find_env, find_learner
+from offpol_agents.wrapper import Env, LearnerWrapper
+from offpol_gym import TabularEnv, TabularTask, task_from_map
+
+PARAMETERS = {
+    "alpha": "the step size, such as 0.01 or 2^-8",
+    "lam": "the trace parameter λ",
+    "zeta": "ABTD's trace parameter ζ",
+    "eta": "the ratio of the second step size to alpha",
+    "beta": "ETDBeta's β",
+    "correction": "where ρ goes: full or partial",
+    "weighting": "for the learners with two step sizes: excursion, emphatic or alternative-life",
+    "regularization": "TDRC's pull on h",
+    "c_bar": "VTrace's cap in the trace",
+    "rho_bar": "VTrace's cap in the update",
+    "psi_0": "ABTD's ψ_0",
+    "psi_max": "ABTD's ψ_max",
+}
+ENV_ARGUMENTS = {
+    "features": "tabular; on the random walk also inverted or dependent",
+    "feature_seed": "which random features Collision gets",
+    "num_tilings": "tilings on the rooms",
+    "gamma": "the discount",
+}
+DEFAULTS = {"alpha": 2.0**-8, "beta": 0.8}  # for the two parameters that the classes require
+_POWER = r"(\d+(?:\.\d*)?)(?:\^|\*\*)\(?([-+]?\d+(?:\.\d+)?)\)?"
+
+
+def value(text: str) -> Any:
+    """A number such as 0.5, 1/4 or 2^-8, a Python literal such as [[2, 2]], or else the text itself."""
+    text = text.strip().replace("−", "-")
+    try:
+        if power := re.fullmatch(_POWER, text):
+            return float(power[1]) ** float(power[2])
+        if fraction := re.fullmatch(r"([\d.]+)/([\d.]+)", text):
+            return float(fraction[1]) / float(fraction[2])
+        return float(text) if text.lower() in ("inf", "nan") else ast.literal_eval(text)
+    except ArithmeticError:
+        return math.nan
+    except (ValueError, SyntaxError):
+        return text.lower()
+
+
+def values(words: Iterable[str]) -> list[Any]:
+    """Values apart by spaces or commas. `2^-8..2^-4` is every power in between."""
+    found = []
+    for word in filter(None, ",".join(words).split(",")):
+        if span := re.fullmatch(r"(\d+)\^([-+]?\d{1,3})\.\.\1\^([-+]?\d{1,3})", word.strip()):
+            low, high = sorted((int(span[2]), int(span[3])))
+            found += [value(f"{span[1]}^{exponent}") for exponent in range(low, high + 1)]
+        else:
+            found.append(value(word))
+    return found
+
+
+def count(text: str) -> int:
+    number = value(text)
+    if isinstance(number, bool) or not isinstance(number, int | float) or number < 0 or number % 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number >= 0, such as 20000 or 1e5, got {text!r}")
+    return int(number)
+
+
+def _pairs(flag: str, items: Iterable[str], parse: Callable[[str], Any]) -> dict[str, Any]:
+    pairs = [item.partition("=") for item in items]
+    for name, sign, _ in pairs:
+        if not sign:
+            raise ValueError(f"{flag} takes NAME=VALUE, got {name!r}")
+    return {name.replace("-", "_"): parse(text) for name, _, text in pairs}
+
+
+def parameters(args: argparse.Namespace, several: bool = False) -> dict[str, Any]:
+    parse: Any = values if several else value
+    given = {name: parse(getattr(args, name)) for name in PARAMETERS if getattr(args, name) is not None}
+    return given | _pairs("--param", args.param, (lambda text: values([text])) if several else value)
+
+
+def _from_file(spec: str) -> Any:
+    """The object that `FILE.py:NAME` names, or None if `spec` is not of that form."""
+    file, _, name = spec.rpartition(":")
+    if spec.endswith(".py"):
+        raise ValueError(f"say which object of that file to use, as in {spec}:NAME")
+    if not file.endswith(".py"):
+        return None
+    path = Path(file).resolve()
+    if not path.is_file():
+        raise ValueError(f"there is no file {file}")
+    key = "user_" + re.sub(r"\W", "_", str(path))
+    if key not in sys.modules:
+        source: Any = importlib.util.spec_from_file_location(key, path)
+        module = sys.modules[key] = importlib.util.module_from_spec(source)
+        sys.path.append(str(path.parent))
+        try:
+            # Python's bytecode cache would miss an edit made within the same second.
+            exec(compile(path.read_bytes(), path, "exec"), vars(module))
+        except Exception as error:
+            del sys.modules[key]
+            lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(path)]
+            where = f"{file}, line {lines[-1]}" if lines else file
+            raise ValueError(f"{where}: {type(error).__name__}: {error}") from error
+    if not hasattr(sys.modules[key], name):
+        raise ValueError(f"{file} defines no {name!r}")
+    return getattr(sys.modules[key], name)
+
+
+def learner_class(spec: str) -> type[LearnerWrapper]:
+    learner = _from_file(spec) or find_learner(spec)
+    method_of(learner)
+    return learner
+
+
+def env_source(args: argparse.Namespace) -> tuple[str | TabularTask, dict[str, Any]]:
+    """An id or a task, and the arguments that are still to be applied to it."""
+    given = {name: value(getattr(args, name)) for name in ENV_ARGUMENTS if getattr(args, name) is not None}
+    given |= _pairs("--env-arg", args.env_arg, value)
+    if (task := _from_file(args.env)) is not None:
+        if not isinstance(task, TabularTask):
+            raise ValueError(f"{args.env} must be a TabularTask, got {task!r}")
+        return task, given
+    try:
+        return find_env(args.env), given
+    except ValueError:
+        path = Path(args.env)
+        if not path.is_file():
+            if path.suffix:
+                raise ValueError(f"there is no map file {path}") from None
+            raise
+    drawing = {name: given.pop(name) for name in ("num_tilings", "gamma", "skewed_cells") if name in given}
+    return task_from_map(path, name=path.stem, **drawing), given
+
+
+def make_env(args: argparse.Namespace) -> Env:
+    source, given = env_source(args)
+    if isinstance(source, str):
+        env = gym.make(source, **given)
+        if not isinstance(env.unwrapped, TabularEnv):
+            raise ValueError(f"{source} is not a tabular prediction task; `offpol list` shows those")
+        return env
+    limit = given.pop("max_episode_steps", None)
+    return TabularEnv(source, **given) if limit is None else gym.wrappers.TimeLimit(TabularEnv(source, **given), limit)
+
+
+def make_learner(args: argparse.Namespace) -> LearnerWrapper:
+    env, learner = make_env(args), learner_class(args.learner)
+    required = [name for name, default in learner.method.defaults.items() if default is REQUIRED]
+    given: dict[str, Any] = {name: DEFAULTS[name] for name in required} | parameters(args)
+    learner.method.check(given)
+    return learner(env, **given)

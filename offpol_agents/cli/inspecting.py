@@ -1,0 +1,55 @@
+"""`offpol list` and `offpol analyze`."""
+
+import argparse
+
+from offpol_agents.cli import arguments
+from offpol_agents.cli.output import number, print_table
+from offpol_agents.names import short_name
+from offpol_agents.wrappers import LEARNERS
+from offpol_gym import ENV_IDS, TabularTask, checks, exact
+from offpol_gym.tasks import BUILDERS
+
+
+def _summary(documented: object) -> str:
+    return (documented.__doc__ or "").partition("\n")[0]
+
+
+def list_all(args: argparse.Namespace) -> None:
+    print("Environments")
+    print_table((short_name(id_), id_, _summary(task)) for id_, task in zip(ENV_IDS, BUILDERS.values(), strict=True))
+    print("\nLearners")
+    print_table((learner.__name__, _summary(learner)) for learner in LEARNERS)
+    print("\nNames work in any letter case. Try: offpol run collision etd --alpha 2^-8")
+
+
+def analyze(args: argparse.Namespace) -> None:
+    task: TabularTask = arguments.make_env(args).get_wrapper_attr("task")
+    lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam)]
+    best = number(task.value_error(task.best_weights()))
+    print(f"{task.name} ({'episodic' if task.episodic else 'continuing'})")
+    print_table(
+        [
+            ("states, actions", f"{task.num_states}, {task.num_actions}"),
+            ("predictions, features", f"{task.num_predictions}, {task.features.shape[1]}"),
+            ("largest ρ", f"{task.rho.max():g}"),
+            ("value error at the start", number(task.value_error(task.initial_weights))),
+            ("best that the features allow", best),
+        ]
+    )
+    rows, notes = (
+        [("weighting", "λ", "expected TD update", "least Re(eigenvalue)", "fixed point's error", "best")],
+        {},
+    )
+    for weighting in exact.WEIGHTINGS:
+        for lam in lams:
+            try:
+                least = min((z.real for values in task.eigenvalues(lam, weighting) for z in values), default=0.0)
+                error = number(task.value_error(task.fixed_point(lam, weighting)))
+            except ValueError as reason:
+                notes[f"Left out: {reason}."] = None
+            else:
+                stable = "stable" if task.is_stable(lam, weighting) else "unstable"
+                rows.append((weighting, f"{lam:g}", stable, f"{least:.3g}", error, best))
+    print()
+    print_table(rows)
+    print("\nThe expected update b − Aw is stable if every eigenvalue of A has a positive real part.", *notes, sep="\n")

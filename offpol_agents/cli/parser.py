@@ -1,0 +1,137 @@
+"""The commands and their flags."""
+
+import argparse
+import importlib
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import gymnasium as gym
+
+import offpol_gym
+from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, count
+from offpol_agents.method import suggestion
+
+_LEARNER = "a name from `offpol list`, or FILE.py:NAME for your own rule"
+_RESUMES = ("sweep", "study")
+
+
+def _env(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("env", metavar="ENV", help="a name from `offpol list`, a map file, or FILE.py:NAME for a task")
+    group = parser.add_argument_group("the env")
+    for name, text in ENV_ARGUMENTS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", help=text)
+    group.add_argument("--env-arg", action="append", default=[], metavar="NAME=VALUE", help="any other argument")
+
+
+def _parameters(parser: argparse.ArgumentParser, title: str, **options: Any) -> None:
+    group = parser.add_argument_group(title)
+    for name, text in PARAMETERS.items():
+        group.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=text, **options)
+    group.add_argument(
+        "--param", action="append", default=[], metavar="NAME=VALUE", help="a parameter of your own rule"
+    )
+
+
+def _learner(parser: argparse.ArgumentParser) -> None:
+    _env(parser)
+    parser.add_argument("learner", metavar="LEARNER", help=_LEARNER)
+    _parameters(parser, "the learner (alpha is 2^-8 and beta 0.8 unless given)")
+    parser.add_argument("--seed", type=count, default=0)
+
+
+def _workers(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="where results go; an unfinished one is resumed")
+    parser.add_argument("--threads", type=count, help="default: one for each core")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+
+
+def _build() -> tuple[argparse.ArgumentParser, list[str]]:
+    parser = argparse.ArgumentParser(prog="offpol", description="Learn and compare off-policy predictions.")
+    parser.add_argument("--version", action="version", version=f"offpol-gym {offpol_gym.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, handler: str, text: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        sub.set_defaults(handler=handler)
+        return sub
+
+    command("list", "inspecting.list_all", "name the envs and learners")
+    command("demo", "running.demo", "the paper's headline: ETD(0) against TD(0) on Collision")
+
+    sub = command("run", "running.run", "run one learner, and compare it with its exact fixed point")
+    _learner(sub)
+    sub.add_argument("--steps", type=count, help="default: 50,000 in rooms, else 20,000")
+
+    sub = command("analyze", "inspecting.analyze", "solve a task: stability, the largest ρ, and the fixed points")
+    _env(sub)
+    sub.add_argument("--lam", nargs="+", default=["0", "0.9"], metavar="X", help="default: 0 0.9")
+
+    sub = command("watch", "watching.watch", "watch a learner learn")
+    _learner(sub)
+    sub.add_argument("--steps", type=count, help="stop after this many; a GIF's default is 20,000")
+    sub.add_argument("--speed", type=count, help="steps a frame")
+    sub.add_argument("--prediction", type=count, default=0, help="the one shown large")
+    sub.add_argument("--gif", metavar="FILE", help="record to a file, with no display")
+    sub.add_argument("--frames", type=count, default=60, help="a GIF's length, unless --speed is given (default: 60)")
+    sub.add_argument("--png", metavar="FILE", help="save the last frame, with no display")
+
+    sub = command("play", "playing.play", "move the agent yourself and see what info holds")
+    _env(sub)
+    sub.add_argument("--seed", type=count, default=0)
+
+    sub = command("sweep", "sweeping.sweep", "run every combination of parameters")
+    _env(sub)
+    sub.add_argument("--learners", nargs="+", metavar="LEARNER", help=f"{_LEARNER}; default: the paper's twelve")
+    _parameters(sub, "the grid: lists such as 0 0.9 or 2^-12..2^-4 (default: the paper's)", nargs="+")
+    sub.add_argument("--runs", type=count, default=50, help="default: 50")
+    sub.add_argument("--steps", type=count, help="default: 50,000 in rooms, else 20,000")
+    sub.add_argument("--metric", default="value_error", help="value_error (default) or root_mspbe")
+    _workers(sub)
+
+    sub = command("study", "sweeping.study", "run every experiment in the paper, and write its report")
+    sub.add_argument("--quick", action="store_true", help="a smaller study, in under a minute")
+    _workers(sub)
+
+    command("report", "sweeping.report", "write a sweep's figures and HTML report").add_argument(
+        "folder", metavar="DIR"
+    )
+    return parser, list(commands.choices)
+
+
+def _show_warning(message: Any, *rest: Any, **options: Any) -> None:
+    from tqdm import tqdm
+
+    tqdm.write(f"offpol: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # not every console has Greek letters
+    parser, names = _build()
+    words = list(sys.argv[1:] if argv is None else argv)
+    if words and not words[0].startswith("-") and words[0] not in names:
+        parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], names)}")
+    args = parser.parse_args(words)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    module, function = args.handler.split(".")
+    resume = ". Finished work is kept: run the same command to resume" if args.command in _RESUMES else ""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            getattr(importlib.import_module(f"offpol_agents.cli.{module}"), function)(args)
+    except KeyboardInterrupt:
+        print(f"offpol: interrupted{resume}", file=sys.stderr)
+        return 130
+    except (ValueError, ModuleNotFoundError, gym.error.Error) as error:
+        print(f"offpol: error: {error}", file=sys.stderr)
+        return 2
+    except (OSError, MemoryError) as error:
+        print(f"offpol: error: {error}{resume}", file=sys.stderr)
+        return 1
+    return 0

@@ -1,0 +1,50 @@
+"""`offpol sweep`, `offpol study` and `offpol report`."""
+
+import argparse
+from pathlib import Path
+
+from offpol_agents import study as studies
+from offpol_agents.cli import arguments
+from offpol_agents.cli.output import print_table
+from offpol_agents.study import labels
+
+
+def sweep(args: argparse.Namespace) -> None:
+    env, env_args = arguments.env_source(args)
+    words = [part for word in args.learners or () for part in word.split(",") if part]
+    learners = None if args.learners is None or words == ["all"] else list(map(arguments.learner_class, words))
+    metric = args.metric.lower().replace("-", "_")
+    table = studies.sweep(
+        env,
+        learners,
+        runs=args.runs,
+        steps=args.steps,
+        metric={"rmspbe": "root_mspbe"}.get(metric, metric),
+        env_args=env_args,
+        out=args.out,
+        threads=args.threads,
+        client=args.scheduler,
+        **arguments.parameters(args, several=True),
+    )
+    results, rows = (studies.load_results(args.out), [("learner", "best setting", "final error", "on fresh seeds")])
+    for index, row in results.best().sort_values("final", kind="stable").iterrows():
+        scores = (f"{r['final']:.4g} ± {r['final_stderr']:.2g}" for r in (row, results.rerun(index)))
+        rows.append(
+            (
+                labels.series(row),
+                labels.setting(row),
+                *(s.removesuffix(" ± nan").removesuffix(" ± inf") for s in scores),
+            )
+        )
+    print_table(rows)
+    print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. For figures: offpol report {args.out}")
+
+
+def study(args: argparse.Namespace) -> None:
+    table = studies.run_study(args.out, quick=args.quick, threads=args.threads, client=args.scheduler)
+    print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. Drawing the figures...", flush=True)
+    print("Wrote", studies.write_report(args.out), "(the quick study, smaller than the paper's)" * args.quick)
+
+
+def report(args: argparse.Namespace) -> None:
+    print("Wrote", studies.write_report(args.folder))

@@ -1,0 +1,1 @@
+"""The view of learning. `wrapper` and `history` load no pygame."""
