@@ -1,5 +1,7 @@
 """Evaluate a trained DQN without ever running it, from random play."""
 
+import functools
+
 import gymnasium as gym
 from stable_baselines3 import DQN
 
@@ -9,7 +11,7 @@ from offpol_gym import Prediction, PredictionWrapper, task_from_toy_text
 
 lake = gym.make("FrozenLake-v1", desc=["SFF", "FHF", "FFG"])
 model = DQN("MlpPolicy", lake, learning_rate=1e-3, target_update_interval=200, gamma=0.9, seed=0).learn(8_000)
-greedy = policy_of(model, deterministic=True)
+greedy = functools.cache(policy_of(model, deterministic=True))  # nine states, so ask the network nine times
 
 # The wrapper's behaviour is uniform unless told otherwise.
 env = PredictionWrapper(lake, [Prediction("DQN's return", greedy, discount=0.9)])

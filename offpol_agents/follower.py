@@ -10,7 +10,7 @@ import numpy as np
 
 from offpol_agents.features import Features, default_features
 from offpol_agents.learner import Learner, Position, Signals, Stream
-from offpol_agents.monitors import BehaviorMismatchWarning, CoverageWarning, uncovered
+from offpol_agents.monitors import BehaviorMismatchWarning, CoverageWarning, inside_env_checker, uncovered
 from offpol_agents.rules import Transition
 from offpol_gym import TabularTask, checks
 from offpol_gym.checks import Array
@@ -198,7 +198,7 @@ class Follower:
         )
 
     def _warn(self, category: type[Warning], message: str) -> None:
-        if category not in self._warned:
+        if category not in self._warned and not inside_env_checker():
             self._warned.add(category)
             warnings.warn(f"{self.learner.name}: {message}", category, stacklevel=5)
 

@@ -1,5 +1,6 @@
 """Notice the mistakes that would otherwise give plausible wrong numbers."""
 
+import traceback
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,6 +20,15 @@ class BehaviorMismatchWarning(UserWarning):
 
 class CoverageWarning(UserWarning):
     """The behaviour (almost) never takes an action that a target policy takes."""
+
+
+def inside_env_checker() -> bool:
+    """Whether Gymnasium's or SB3's `check_env` is the caller.
+
+    They try every action on purpose. A warning there would be noise, and would use up the only one.
+    """
+    checkers = ("gymnasium.utils.env_checker", "stable_baselines3.common.env_checker")
+    return any(frame.f_globals.get("__name__") in checkers for frame, _ in traceback.walk_stack(None))
 
 
 def uncovered(targets: Array, behavior: Array, largest_rho: float) -> NDArray[np.bool_]:

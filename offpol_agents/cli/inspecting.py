@@ -36,10 +36,8 @@ def analyze(args: argparse.Namespace) -> None:
             ("best that the features allow", best),
         ]
     )
-    rows, notes = (
-        [("weighting", "λ", "expected TD update", "least Re(eigenvalue)", "fixed point's error", "best")],
-        {},
-    )
+    rows = [("weighting", "λ", "expected TD update", "least Re(eigenvalue)", "fixed point's error", "best")]
+    notes: dict[str, None] = {}
     for weighting in exact.WEIGHTINGS:
         for lam in lams:
             try:

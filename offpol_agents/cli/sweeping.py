@@ -1,12 +1,18 @@
 """`offpol sweep`, `offpol study` and `offpol report`."""
 
 import argparse
+import math
 from pathlib import Path
+from typing import Any
 
 from offpol_agents import study as studies
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import print_table
 from offpol_agents.study import labels
+
+
+def _final(row: Any) -> str:
+    return f"{row['final']:.4g}" + f" ± {row['final_stderr']:.2g}" * math.isfinite(row["final_stderr"])
 
 
 def sweep(args: argparse.Namespace) -> None:
@@ -26,16 +32,9 @@ def sweep(args: argparse.Namespace) -> None:
         client=args.scheduler,
         **arguments.parameters(args, several=True),
     )
-    results, rows = (studies.load_results(args.out), [("learner", "best setting", "final error", "on fresh seeds")])
+    results, rows = (studies.load_results(args.out), [["learner", "best setting", "final error", "on fresh seeds"]])
     for index, row in results.best().sort_values("final", kind="stable").iterrows():
-        scores = (f"{r['final']:.4g} ± {r['final_stderr']:.2g}" for r in (row, results.rerun(index)))
-        rows.append(
-            (
-                labels.series(row),
-                labels.setting(row),
-                *(s.removesuffix(" ± nan").removesuffix(" ± inf") for s in scores),
-            )
-        )
+        rows.append([labels.series(row), labels.setting(row), _final(row), _final(results.rerun(index))])
     print_table(rows)
     print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. For figures: offpol report {args.out}")
 

@@ -46,7 +46,7 @@ def plates(results: Results) -> Iterator[Plate]:
             if not shown.issuperset(learners):
                 yield Plate(f"{experiment}-all-{suffix}", f"{task}: λ = {lam:g}", {**where, **usual})
             for criterion in CRITERIA if len(corrections) > 1 else ():
-                title = f"{task}: ρ on the whole TD error (solid) or its target (dashed), least squares (dotted); λ = {lam:g}"
+                title = f"{task}: full (solid) and partial (dashed) correction, least squares (dotted); λ = {lam:g}"
                 yield Plate(f"{experiment}-placement-{suffix}-{criterion}", title, where, criterion)
 
 

@@ -42,14 +42,13 @@ def reach(value: Any, seen: dict[int, Any] | None = None) -> list[Any]:
         inside = [value.rule]
     elif isinstance(value, list | tuple | dict):
         inside = list(value.values() if isinstance(value, dict) else value)
-    elif isinstance(value, types.FunctionType):
-        if not seen or not value.__code__.co_filename.startswith(_LIBRARIES):
-            names = [name for code in _codes(value.__code__) for name in code.co_names]
-            inside = [value.__globals__[name] for name in names if name in value.__globals__]
-            inside += [cell.cell_contents for cell in value.__closure__ or ()]
-            inside += [value.__defaults__, value.__kwdefaults__]
-            modules = [item for item in inside if isinstance(item, types.ModuleType) and is_users(item)]
-            inside += [vars(module)[name] for module in modules for name in names if name in vars(module)]
+    elif isinstance(value, types.FunctionType) and not (seen and value.__code__.co_filename.startswith(_LIBRARIES)):
+        names = [name for code in _codes(value.__code__) for name in code.co_names]
+        inside = [value.__globals__[name] for name in names if name in value.__globals__]
+        inside += [cell.cell_contents for cell in value.__closure__ or ()]
+        inside += [value.__defaults__, value.__kwdefaults__]
+        modules = [item for item in inside if isinstance(item, types.ModuleType) and is_users(item)]
+        inside += [vars(module)[name] for module in modules for name in names if name in vars(module)]
     if not isinstance(value, RowByRow | int | float | str):
         seen[id(value)] = value
     return [value, *(found for item in inside for found in reach(item, seen))]

@@ -56,7 +56,8 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
 
 
 def _name(row: Any) -> str:
-    return f'<span><i class="dot" style="background:{labels.color(row["learner"])}"></i>{escape(labels.series(row))}</span>'
+    dot = f'<i class="dot" style="background:{labels.color(row["learner"])}"></i>'
+    return f"<span>{dot}{escape(labels.series(row))}</span>"
 
 
 def _claims(results: Results) -> str:

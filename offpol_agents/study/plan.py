@@ -123,7 +123,7 @@ def sweep_groups(experiment: Experiment) -> list[Group]:
 
 def baseline_groups(experiment: Experiment, groups: Iterable[Group]) -> list[Group]:
     """The least-squares lines for the weightings and λ in use, unless they would be slow."""
-    used = {(s.get("weighting", "excursion"), s.get("lam", s.get("zeta"))) for g in groups for s in g.settings}
+    used = {(s.get("weighting", "excursion"), s["lam" if "lam" in s else "zeta"]) for g in groups for s in g.settings}
     result = []
     for method in (baseline.method for baseline in BASELINES):
         lams = sorted(lam for weighting, lam in used if weighting == method.fixed["weighting"])

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -23,7 +24,7 @@ class Block(NamedTuple):
     params: Array  # (settings, parameters)
     runs: Array  # (settings, 3, runs): auc, final, and 1 if diverged
     curves: Array  # (settings, 2, bins): the mean, and the sum of squared deviations over runs
-    edges: Array  # (bins + 1,)
+    edges: NDArray[np.int64]  # (bins + 1,)
 
 
 @np.errstate(all="ignore")

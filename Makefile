@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint bench pictures
+
+run: $(VENV)/.core
+	@$(BIN)/offpol demo
+
+test: $(VENV)/.dev
+	$(BIN)/pytest -n auto
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.dev
+	@status=0; for name in steps frames pipelines engine sweeps; do \
+		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; \
+	done; exit $$status
+
+pictures: $(VENV)/.dev
+	$(BIN)/offpol watch fourrooms etd --alpha 2^-9 --steps 30000 --frames 40 --gif docs/images/learning.gif
+	$(BIN)/python docs/draw_worlds.py docs/images/worlds.png
+	cd $$(mktemp -d) && $(abspath $(BIN))/python $(CURDIR)/examples/sweep_and_plot.py && cp collision.png $(CURDIR)/docs/images/
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet -e .
+	@touch $@
+
+# torch goes first and pinned, so that pip takes a CPU build of that release if its index offers one.
+$(VENV)/.dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet torch==2.13.0
+	$(BIN)/pip install --quiet -e ".[dev]"
+	@touch $@ $(VENV)/.core

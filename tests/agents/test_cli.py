@@ -1,0 +1,129 @@
+import re
+
+import pytest
+from PIL import Image
+
+from offpol_agents import ETD, run
+from offpol_agents.cli import arguments, main, playing, watching
+from offpol_agents.wrappers import LEARNERS
+from offpol_gym.rendering.canvas import pygame
+from offpol_gym.rendering.viewer import Window
+
+from helpers import COLLISION_FEATURES, NAMES, ROOT, make, python
+
+
+@pytest.fixture
+def offpol(capsys):
+    def command(line, status=0):
+        assert main(line.split()) == status
+        out, err = capsys.readouterr()
+        return err if status else out
+
+    return command
+
+
+def test_list(offpol):
+    assert all(name in offpol("list") for name in NAMES + [learner.__name__ for learner in LEARNERS])
+
+
+def test_run_prints_the_error_beside_the_fixed_points(offpol):
+    features = str(COLLISION_FEATURES).replace(" ", "")
+    out = offpol(f"run COLLISION Etd --alpha 2^-8 --lam 0.9 --steps 500 --seed 3 --features {features}")
+    env = ETD(make("Collision", features=COLLISION_FEATURES), 2**-8, 0.9)
+    run(env, 500, 3)
+    assert re.search(rf"learned +{env.value_error():.6f}.*\n +exact fixed point +0.041224", out)
+
+
+@pytest.mark.parametrize("learner", LEARNERS)
+def test_every_learner_runs(offpol, learner):
+    assert "exact fixed point" in offpol(f"run random-walk {learner.__name__.lower()} --steps 20")
+
+
+@pytest.mark.filterwarnings("default::offpol_agents.DivergenceWarning")
+def test_divergence_is_a_result(offpol):
+    assert re.search(r"learned +inf", offpol("run baird td --alpha 0.5 --steps 2000"))
+
+
+def test_own_files(offpol, tmp_path):
+    (tmp_path / "map.txt").write_bytes(b"\xef\xbb\xbf..H..\r\n")
+    assert "5, 4" in offpol(f"analyze {tmp_path}/map.txt --features tabular")
+    assert "not known" in offpol(
+        f"run {ROOT}/examples/own_task.py:machine {ROOT}/examples/own_rule.py:TrueOnlineETD --steps 9"
+    )
+
+
+def test_analyze(offpol):
+    out = offpol("analyze baird --lam 0")
+    assert re.search(r"largest ρ +7\n", out) and re.search(r"excursion +0 +unstable.*\n +emphatic +0 +stable", out)
+    assert re.search(r"emphatic +0.9 +stable +\S+ +0.059824", offpol("analyze fourrooms"))
+
+
+def test_the_demo_shows_the_papers_headline(offpol):
+    td, etd = map(float, re.findall(r"TD\(0\) +(0\.\d+)", offpol("demo")))
+    assert td == pytest.approx(0.31, abs=0.08) and etd == pytest.approx(0.11, abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run colision td", "Did you mean collision?"),
+        ("run collision treebakup", "Did you mean TreeBackup?"),
+        ("run collision td --alpha fast", "alpha must be"),
+        ("run collision td --alpha 2^9999", "alpha must be"),
+        ("run collision td --eta 2", "TD has no parameter 'eta'"),
+        ("run collision lstd --alpha 1", "LSTD has no parameter 'alpha'"),
+        ("run fourrooms altlifetd", "continuing"),
+        ("run collision missing.py:Rule", "no file missing.py"),
+        ("analyze missing.txt", "no map file"),
+        ("watch fourrooms td --prediction 8", "prediction must be"),
+        ("report nowhere", "holds no sweep"),
+    ],
+)
+def test_mistakes_get_one_line(offpol, line, message):
+    said = offpol(line, status=2)
+    assert message in said and said.count("\n") == 1
+
+
+def test_numbers():
+    assert arguments.values(["2^-3..2^-1,1/8", "1e-2", "2**2", "Full"]) == [0.125, 0.25, 0.5, 0.125, 0.01, 4, "full"]
+
+
+def test_a_missing_extra_says_how_to_install_it():
+    code = (
+        "import sys; sys.modules['numba'] = None; from offpol_agents.cli import main; sys.exit(main(['report', 'x']))"
+    )
+    said = python("-c", code).stderr
+    assert 'pip install ".[study]"' in said and said.count("\n") == 1
+
+
+@pytest.mark.skipif("sys.platform != 'linux'")
+def test_with_no_display_a_gif_works_and_a_window_explains(tmp_path):
+    bare = dict.fromkeys(["SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY", "PYGAME_HIDE_SUPPORT_PROMPT"])
+    command = ["-m", "offpol_agents.cli", "watch", "collision", "etd"]
+    done = python(*command, "--steps", 400, "--frames", 5, "--gif", "a.gif", cwd=tmp_path, env=bare)
+    with Image.open(tmp_path / "a.gif") as gif:
+        assert (done.stdout, gif.n_frames) == ("Wrote a.gif\n", 5)
+    refused = python(*command, env=bare)
+    assert refused.returncode == 2 and "--gif" in refused.stderr and refused.stderr.count("\n") == 1
+
+
+def test_watch_keys(monkeypatch):
+    script = [[], [pygame.K_UP], [pygame.K_SPACE], [], [pygame.K_RIGHT], [pygame.K_3], [pygame.K_TAB], [pygame.K_q]]
+    seen, progress = [], watching.ShowLearning.progress
+    monkeypatch.setattr(Window, "show", lambda *_: script.pop(0))
+    monkeypatch.setattr(watching.ShowLearning, "progress", lambda env: seen.append(progress(env)) or seen[-1])
+    assert main(["watch", "fourrooms", "td"]) == 0
+    assert [frame.moment.step for frame in seen] == [0, 10, 30, 30, 30, 31, 31, 31]
+    assert [frame.moment.prediction for frame in seen[-3:]] == [0, 3, 4]
+
+
+def test_play_keys():
+    game = playing.Game(make("FourRooms"), 0)
+    for key in (pygame.K_UP, pygame.K_RIGHT):
+        game.press(key)
+    assert game.world.cells[game.info["state"]] == (1, 1) and game.info["rho"][0] == 4
+    game = playing.Game(make("Collision"), 0)
+    game.press(pygame.K_LEFT)
+    assert game.over and game.frame()
+    game.press(pygame.K_RIGHT)
+    assert game.info["state"] < 4 and not game.over

@@ -1,0 +1,80 @@
+import os
+import signal
+import threading
+import time
+
+import pytest
+from distributed import Client, LocalCluster
+
+from offpol_agents.cli import main
+from offpol_agents.study import sweep
+
+from helpers import python
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_a_cluster_that_loses_a_worker_gives_the_same_summary(client, tmp_path):
+    request = {"env": "fourrooms", "learners": ["td", "gtd"], "runs": 30, "progress": False}
+    victim, killed = next(iter(client.run(os.getpid).values())), []
+
+    def kill_in_mid_sweep():
+        while not list(tmp_path.glob("cluster/parts/*.npz")) and not (tmp_path / "here").exists():
+            time.sleep(0.01)
+        os.kill(victim, signal.SIGKILL)
+        killed.append(not (tmp_path / "cluster" / "summary.csv").exists())
+
+    threading.Thread(target=kill_in_mid_sweep, daemon=True).start()
+    sweep(**request, client=client, out=tmp_path / "cluster")
+    sweep(**request, out=tmp_path / "here")
+    assert killed == [True]
+    assert (tmp_path / "cluster" / "summary.csv").read_bytes() == (tmp_path / "here" / "summary.csv").read_bytes()
+
+
+def test_workers_need_none_of_the_users_files(client, tmp_path):
+    (tmp_path / "my_helper.py").write_text("import numpy as np\ndef squash(v):\n    return np.tanh(v)\n")
+    (tmp_path / "rule.py").write_text("""
+import my_helper, offpol_agents
+@offpol_agents.from_rule
+def Slow(s, t, p):
+    return s._replace(w=s.w + p.alpha * my_helper.squash(t.reward) * t.x)
+@offpol_agents.from_rule
+def Fast(s, t, p):
+    return s._replace(w=s.w + p.alpha * t.reward * t.x)
+""")
+    (tmp_path / "map.txt").write_text("..H..")
+    flags = [
+        "sweep",
+        "map.txt",
+        "--learners",
+        "rule.py:Slow",
+        "rule.py:Fast",
+        "--lam",
+        "0",
+        "--runs",
+        "2",
+        "--steps",
+        "100",
+        "--out",
+    ]
+    for more in (["here"], ["there", "--scheduler", client.scheduler.address]):
+        done = python("-m", "offpol_agents.cli", *flags, *more, cwd=tmp_path)
+        assert done.returncode == 0, done.stderr
+    assert (tmp_path / "there" / "summary.csv").read_bytes() == (tmp_path / "here" / "summary.csv").read_bytes()
+
+
+def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("offpol_agents.study.workers.fingerprint.digest", lambda value: "other")
+    from offpol_agents.study.workers import _installed_code
+
+    _installed_code.cache_clear()
+    status = main(
+        ["sweep", "boyan", "--learners", "td", "--scheduler", client.scheduler.address, "--out", str(tmp_path)]
+    )
+    _installed_code.cache_clear()
+    assert status == 2 and "another version" in capsys.readouterr().err

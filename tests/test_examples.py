@@ -1,0 +1,59 @@
+import doctest
+import re
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+from offpol_agents import custom, learner, loop
+
+from helpers import ROOT, python
+
+# What each example's printed figures must satisfy.
+CHECKS = {
+    "cartpole_ppo": lambda mean, spread, td, lstd: td < mean / 3 and lstd < spread,
+    "evaluate_dqn": lambda estimate, exact: exact > 0.1 and abs(estimate - exact) < 0.03,
+    "first_steps": lambda td, td_limit, etd, etd_limit: abs(td - td_limit) < 0.05 and abs(etd - etd_limit) < 0.05,
+    "own_loop": lambda *values: max(abs(a - b) for a, b in zip(values[:5], values[5:], strict=True)) < 0.05,
+    "own_rule": lambda wrapper, *table: wrapper < 0.15 and abs(table[1] - table[4]) < 0.02,
+    "own_task": lambda *errors: all(after < before for before, after in zip(errors[::2], errors[1::2], strict=True)),
+    "record_learning": lambda error: error < 0.5,
+    "sweep_and_plot": lambda etd, gtd, td: etd < min(gtd, td) / 2,
+    "vector_four_rooms": lambda before, after: after < before / 3,
+}
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
+def test_example(path, tmp_path):
+    done = python(path, cwd=tmp_path)
+    assert done.returncode == 0 and "Warning" not in done.stderr, done.stderr
+    assert CHECKS[path.stem](*map(float, re.findall(r"\d+\.\d*", done.stdout))), done.stdout
+
+
+@pytest.mark.parametrize("module", [custom, learner, loop])
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted and not failed
+
+
+def test_the_readmes_code(tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    done = python("-c", "\n".join(blocks), cwd=tmp_path)
+    assert blocks and done.returncode == 0, done.stderr
+
+
+def test_links_in_the_docs():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / link).exists(), (page.name, link)
+
+
+def test_the_wheel_works_from_another_folder(tmp_path):
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT], check=True)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert {"offpol_gym/py.typed", "offpol_agents/py.typed"} <= set(wheel.namelist())
+        wheel.extractall(tmp_path / "site")
+    code = "import offpol_agents.cli as c; print(c.__file__); c.main(['run', 'collision', 'etd', '--steps', '9'])"
+    out = python("-c", code, cwd=tmp_path / "site").stdout
+    assert out.startswith(str(tmp_path)) and "exact fixed point" in out
