@@ -6,6 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
+from offpol_agents.monitors import MismatchTest
 from offpol_agents.wrapper import Env, LearnerWrapper, layers
 from offpol_gym import TabularEnv, checks
 from offpol_gym.checks import Array
@@ -22,6 +23,9 @@ def learner_in(env: Env) -> LearnerWrapper:
 def follow_behavior(env: Env, seed: int) -> Iterator[None]:
     """Reset the env now, then take one step of the behaviour for each item drawn."""
     follower = learner_in(env)._follower
+    for layer in layers(env):
+        if isinstance(layer, LearnerWrapper):  # a seed used twice repeats its actions, which would look like a mismatch
+            layer.learner._mismatch = MismatchTest()
     env.reset(seed=checks.integer("seed", seed))
     # Other envs would draw the very numbers that pick the actions, and so tie outcomes to them.
     apart = isinstance(env.unwrapped, TabularEnv)

@@ -8,19 +8,20 @@ from numpy.typing import NDArray
 
 from offpol_agents.engine import streams
 from offpol_agents.engine.codegen import DEAD, EVENT, FIELDS, LANES, SUM, call, kernel_for
-from offpol_agents.engine.job import Job, StoppedError, Totals
+from offpol_agents.engine.job import BINS, Job, StoppedError, Totals
 from offpol_agents.engine.problem import COLUMNS
 from offpol_agents.engine.tracing import Program
 from offpol_agents.rules import State
 from offpol_gym.checks import Array
 
 _walk = numba.njit(nogil=True)(streams.walk)
+_STRETCH = 256  # steps; the processor can't learn the branches of many more
 _DISCOUNT = COLUMNS.index("gamma_next")
 
 
 @numba.njit(nogil=True)
 def _select(steps: Any, ends: Any, rows: Any, idle: Any, edges: Any, events: Any, cuts: Any) -> None:
-    """List the steps that matter to one prediction, and where each bin's begin."""
+    """List the steps that matter to one prediction, and where each stretch's begin."""
     count = 0
     for index in range(len(edges) - 1):
         for t in range(edges[index], edges[index + 1]):
@@ -33,8 +34,10 @@ def _select(steps: Any, ends: Any, rows: Any, idle: Any, edges: Any, events: Any
 
 
 @numba.njit(nogil=True)
-def _drive(kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts: Any, sums: Any, stop: Any) -> None:
-    """Every block takes one bin's steps before any goes on, so the processor learns that bin's branches."""
+def _drive(
+    kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts: Any, bins: Any, sums: Any, stop: Any
+) -> None:
+    """Every block takes one stretch of steps before any goes on, so the processor learns its branches."""
     for index in range(len(edges) - 1):
         if stop[0]:
             return
@@ -46,7 +49,7 @@ def _drive(kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts:
                 own = (np.int64(memory[block].ctypes.data), np.int64(params[block].ctypes.data))
                 call(kernel, own + tables + (cuts[index], cuts[index + 1], edges[index], edges[index + 1]))
             for lane in range(LANES):
-                sums[block, index, lane] += memory[block, SUM, lane] if alive else np.inf
+                sums[block, bins[index], lane] += memory[block, SUM, lane] if alive else np.inf
 
 
 def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
@@ -63,7 +66,10 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
     def by_setting(blocks: Array) -> Array:
         return blocks.swapaxes(1, 2).reshape(lanes.size, -1)[place]
 
-    events, cuts = np.empty((job.steps, len(EVENT)), dtype=np.int32), np.zeros(len(edges), dtype=np.int64)
+    pieces = BINS * -(-job.steps // (BINS * _STRETCH))
+    stretches = np.union1d(edges, np.arange(pieces) * (job.steps / pieces) // 1).astype(np.int64)
+    bins = edges.searchsorted(stretches[:-1], "right") - 1
+    events, cuts = np.empty((job.steps, len(EVENT)), dtype=np.int32), np.zeros(len(stretches), dtype=np.int64)
     all_sums, diverged, h = [], [], []
     for problem, seed in zip(job.problems, job.seeds, strict=True):
         width = problem.width
@@ -78,8 +84,10 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
                 w += shifts[lanes].swapaxes(1, 2)
             error = np.concatenate([problem.floor[k, None], problem.offset[k], problem.scale[k].ravel()])
             tables = [np.ascontiguousarray(table) for table in (problem.features[k], rows, error, events)]
-            _select(steps, problem.ends, rows, problem.idle[k], edges, events, cuts)
-            _drive(kernel.address, memory, params, tuple(t.ctypes.data for t in tables), edges, cuts, sums, stop)
+            _select(steps, problem.ends, rows, problem.idle[k], stretches, events, cuts)
+            _drive(
+                kernel.address, memory, params, tuple(t.ctypes.data for t in tables), stretches, cuts, bins, sums, stop
+            )
             if stop[0]:
                 raise StoppedError
             dead[:, 0] += memory[:, DEAD]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offpol_agents.custom import RowByRow
 from offpol_agents.engine.job import Job, score
 from offpol_agents.engine.symbols import CompileError
 from offpol_agents.engine.tracing import FOLDED, Program, Shortcuts, trace
@@ -85,7 +86,8 @@ def _agrees(group: Group) -> bool:
 def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]], role: str) -> tuple[Group, str]:
     """The group, and why it can't be compiled, if it can't."""
     try:
-        program = trace(method.rule, settings[0], ("w", "h") if method.least_squares else ("w",))
+        function = method.rule.rule if isinstance(method.rule, RowByRow) else method.rule
+        program = trace(function, settings[0], ("w", "h") if method.least_squares else ("w",))
         identity = fingerprint.digest([program.general, program.off_target])
         group = Group(experiment, method, settings, program, program.shortcuts, identity, role)
         width = experiment.source.problem(0, program.shortcuts).width

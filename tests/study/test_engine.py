@@ -61,6 +61,10 @@ def test_they_agree_with_env_arguments(env_args):
     assert_agree(agents.HTD, arguments(agents.HTD, 0.9), "FourRooms", steps=1500, **env_args)
 
 
+def test_they_agree_when_a_bin_is_run_in_stretches():
+    assert_agree(agents.ETD, arguments(agents.ETD), "Collision", steps=51_307)
+
+
 def test_wide_features_run_on_numpy_and_agree():
     cliff = task_from_toy_text("CliffWalking-v1", [0.2, 0.4, 0.2, 0.2])
     with pytest.MonkeyPatch.context() as patch, pytest.warns(NumPyFallbackWarning, match="features"):
@@ -97,7 +101,7 @@ def test_root_mspbe():
 
 @pytest.mark.filterwarnings("ignore::offpol_agents.DivergenceWarning")
 def test_every_run_and_curve_is_kept_and_diverged_runs_count(tmp_path):
-    table = sweep("randomwalk", "td", alpha=[0.1, 1.35], lam=0.9, runs=60, steps=600, out=tmp_path, progress=False)
+    table = sweep("randomwalk", "td", alpha=[0.1, 1.15], lam=0.9, runs=60, steps=600, out=tmp_path, progress=False)
     results = load_results(tmp_path)
     for row, alpha in enumerate(table["alpha"]):
         envs = [agents.TD(make("RandomWalk"), alpha, 0.9) for _ in range(60)]

@@ -63,9 +63,9 @@ def Squashed(s, t, p):
 
 
 def assert_agree(learner, name):
-    row = sweep(name, [learner], alpha=[2**-7, 2**-6], lam=0.5, runs=2, steps=200, progress=False).iloc[1]
+    row = sweep(name, [learner], alpha=[2**-7, 2**-6], lam=0.5, runs=2, steps=500, progress=False).iloc[1]
     envs = [make(name, **{"feature_seed": seed} if name == "Collision" else {}) for seed in range(2)]
-    errors = [run(learner(env, alpha=2**-6, lam=0.5), 200, seed) for seed, env in enumerate(envs)]
+    errors = [run(learner(env, alpha=2**-6, lam=0.5), 500, seed) for seed, env in enumerate(envs)]
     assert row["auc"] == pytest.approx(np.mean(errors), rel=1e-10)
     assert errors[0][-1] != errors[0][0]
 
