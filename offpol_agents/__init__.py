@@ -1,5 +1,8 @@
 """Learners of off-policy predictions, as Gymnasium wrappers. Importing the package registers the envs."""
 
+import importlib
+from types import ModuleType
+
 from offpol_agents.custom import from_rule
 from offpol_agents.features import TileCoder
 from offpol_agents.learner import Learner
@@ -56,3 +59,10 @@ __all__ = [
     "from_rule",
     "run",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These load on first use, since two of them need extras."""
+    if name in ("sb3", "study", "vector"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,7 +1,6 @@
 """Turn the `info` contract into transitions. The wrappers, vector envs and SB3 all learn through this."""
 
 import math
-import os
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -162,7 +161,7 @@ class Follower:
                 if not np.allclose(seen, np.frombuffer(expected), rtol=1e-6, atol=0):
                     self._forget_task()
             elif self.behavior is None and self.learner._features is None:
-                key = self._key(info, ("behavior_policy", "interest"))
+                key = self._key(info, ARRIVAL_KEYS)
                 key = key and (*key, expected)
         if not isinstance(state, int | np.integer):
             state = obs if isinstance(obs, int | np.integer) else 0
@@ -172,7 +171,9 @@ class Follower:
     def _read_arrival(self, obs: Any, info: Info) -> tuple[Array, Array, list[float]]:
         learner, actions = self.learner, len(self._actions)
         _require(info, ARRIVAL_KEYS)
-        stated, targets, interest = info["behavior_policy"], info["target_policies"], info["interest"]
+        stated, targets, interest = info["behavior_policy"], np.asarray(info["target_policies"]), info["interest"]
+        if not targets.min() >= 0:
+            raise ValueError(f"target_policies must hold probabilities, not NaN or logs, got {targets}")
         x = learner._encode(obs)
         interest = checks.array("interest", interest)
         if learner._shape is None:
@@ -186,7 +187,7 @@ class Follower:
             behavior = action_probabilities("behavior", self.behavior, obs, actions)
         policy = behavior.tolist()
         if 0.0 in policy and (self.behavior is not None or learner.task is None):  # tasks check their own
-            for k in np.flatnonzero(uncovered(np.asarray(targets), behavior, math.inf))[:1]:
+            for k in np.flatnonzero(uncovered(targets, behavior, math.inf))[:1]:
                 self.warn_uncovered(k, "never takes")
         return x, interest, policy
 
@@ -223,40 +224,3 @@ class Follower:
         if shape is not None and np.ndim(obs) == len(shape) + 1:
             return np.array([self.learner.predict(row) for row in obs])
         return self.learner.predict(obs)
-
-
-class Learning:
-    """What a wrapper, a vector learner and a callback all offer."""
-
-    _follower: Follower
-
-    @property
-    def learner(self) -> Learner:
-        """The `Learner` inside, with its `params`, `steps` and `task`."""
-        return self._follower.learner
-
-    @property
-    def weights(self) -> Array:
-        """A (K, d) copy of the weights. A diverged prediction's row is infinite."""
-        return self.learner.weights
-
-    @property
-    def diverged(self) -> bool:
-        """Whether any prediction's weights have passed a norm of 1e15."""
-        return self.learner.diverged
-
-    def predict(self, obs: Any) -> Array:
-        """The (K,) predictions for an observation, or (n, K) for a batch of them."""
-        return self._follower.predict(obs)
-
-    def value_error(self) -> float:
-        """The exact value error, where the env has a task. Infinite once diverged."""
-        return self.learner.value_error()
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write everything learned, traces included, to one `.npz` file, atomically."""
-        self.learner.save(path)
-
-    def load(self, path: str | os.PathLike[str]) -> None:
-        """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
-        self.learner.load(path)

@@ -6,7 +6,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
-from offpol_agents.follower import ARRIVAL_KEYS, STEP_KEYS, Follower, Learning
+from offpol_agents.follower import ARRIVAL_KEYS, STEP_KEYS, Follower
+from offpol_agents.learning import Learning
 
 __all__ = ["VectorLearner"]
 

@@ -8,7 +8,8 @@ import gymnasium as gym
 from numpy.typing import ArrayLike
 
 from offpol_agents.features import Features
-from offpol_agents.follower import NO_CONTRACT, Follower, Learning
+from offpol_agents.follower import NO_CONTRACT, Follower
+from offpol_agents.learning import Learning
 from offpol_agents.method import REQUIRED, Method
 from offpol_agents.rules import Rule, traces
 from offpol_gym import checks

@@ -62,4 +62,4 @@ def demo(args: argparse.Namespace) -> None:
     print(
         f"\nETD(0) ended below TD(0) in {(finals[1] < finals[0]).sum()} of {len(seeds)} runs. ± is one standard error."
     )
-    print("Next, try: offpol watch fourrooms etd")
+    print("Next, try: offpol watch fourrooms etd --alpha 2^-11")

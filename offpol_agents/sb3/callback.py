@@ -11,8 +11,9 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from offpol_agents import storage
 from offpol_agents.features import OneHot
-from offpol_agents.follower import Follower, Learning
+from offpol_agents.follower import Follower
 from offpol_agents.learner import Learner
+from offpol_agents.learning import Learning
 from offpol_agents.method import method_of
 from offpol_agents.monitors import uncovered
 from offpol_agents.sb3.policies import action_probabilities, check_model

@@ -63,7 +63,9 @@ class Cluster:
         if not isinstance(client, str | distributed.Client):
             raise ValueError(f"client must be a dask.distributed.Client or a scheduler's address, got {client!r}")
         self._owned = isinstance(client, str)
-        self._client: Any = distributed.Client(client, set_as_default=False, timeout=10) if self._owned else client
+        self._client: Any = client
+        if self._owned:
+            self._client = distributed.Client(client, set_as_default=False, timeout=10)
         self._executor = self._client.get_executor(pure=False)
         if not self._client.nthreads():
             print("The cluster has no workers yet; waiting for some.", file=sys.stderr)

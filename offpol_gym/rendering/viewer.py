@@ -23,10 +23,16 @@ def _start_display() -> None:
     chosen = os.environ.get("SDL_VIDEODRIVER")
     if sys.platform == "linux" and not (chosen or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
         raise NoDisplayError(_NO_DISPLAY)
+    only_x11 = sys.platform == "linux" and not (chosen or os.environ.get("WAYLAND_DISPLAY"))
     try:
+        if only_x11:  # or SDL would also try Wayland, which prints an error of its own
+            os.environ["SDL_VIDEODRIVER"] = "x11"
         pygame.display.init()
     except pygame.error:
         raise NoDisplayError(_NO_DISPLAY) from None
+    finally:
+        if only_x11:
+            del os.environ["SDL_VIDEODRIVER"]
     if not chosen and pygame.display.get_driver() in ("offscreen", "dummy"):
         raise NoDisplayError(_NO_DISPLAY)
 

@@ -187,7 +187,7 @@ class Corrupt(gym.Wrapper):
         return obs, *flags, info
 
 
-PROBABILITIES = ["behavior_prob", "target_probs", "rho", "behavior_policy"]
+PROBABILITIES = ["behavior_prob", "target_probs", "rho", "behavior_policy", "target_policies"]
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def test_closing_the_window_ends_the_program():
 @pytest.mark.skipif("sys.platform != 'linux'")
 def test_no_display_and_no_banner():
     bare = dict.fromkeys(["SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY", "PYGAME_HIDE_SUPPORT_PROMPT"])
-    code = "import gymnasium as g; e = g.make('offpol_gym:OffPolicy/FourRooms-v0', render_mode='{}'); e.reset(); e.render()"
+    code = "import offpol_gym; e = offpol_gym.TabularEnv('FourRooms', '{}'); e.reset(); e.render()"
     quiet = python("-c", code.format("rgb_array"), env=bare)
     assert (quiet.returncode, quiet.stdout, quiet.stderr) == (0, "", "")
     last = python("-c", code.format("human"), env=bare).stderr.splitlines()[-1]

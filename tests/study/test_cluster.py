@@ -69,12 +69,8 @@ def Fast(s, t, p):
 
 
 def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("offpol_agents.study.workers.fingerprint.digest", lambda value: "other")
-    from offpol_agents.study.workers import _installed_code
-
-    _installed_code.cache_clear()
+    monkeypatch.setattr("offpol_agents.study.workers._installed_code", lambda: "other")
     status = main(
         ["sweep", "boyan", "--learners", "td", "--scheduler", client.scheduler.address, "--out", str(tmp_path)]
     )
-    _installed_code.cache_clear()
     assert status == 2 and "another version" in capsys.readouterr().err
