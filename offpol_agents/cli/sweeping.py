@@ -42,7 +42,7 @@ def sweep(args: argparse.Namespace) -> None:
 def study(args: argparse.Namespace) -> None:
     table = studies.run_study(args.out, quick=args.quick, threads=args.threads, client=args.scheduler)
     print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. Drawing the figures...", flush=True)
-    print("Wrote", studies.write_report(args.out), "(the quick study, smaller than the paper's)" * args.quick)
+    print(f"Wrote {studies.write_report(args.out)}" + " (the quick study, smaller than the paper's)" * args.quick)
 
 
 def report(args: argparse.Namespace) -> None:

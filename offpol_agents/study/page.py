@@ -149,7 +149,8 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
 <p>Computed by offpol-gym {escape(results.manifest["package_version"])}. The paper is Ghiassian, Patterson, White,
 Sutton and White, <cite>Online Off-policy Prediction</cite> (2018). The final error is the mean over the last 1% of
 steps, and the area is the mean over all of them. ± and shaded bands are one standard error. The best of many
-settings is flattered by the runs that chose it, so each is also scored on fresh seeds.</p>
+settings is flattered by the runs that chose it, so each is also scored on fresh seeds. At λ = 0, TreeBackup,
+VTrace and ABTD are all TD, so their curves coincide.</p>
 <nav><a href="#claims">The paper's claims</a>{"".join(links)}</nav>
 <h2 id="claims">The paper's claims</h2>
 {_claims(results)}
