@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from offpol_agents.engine.tracing import is_elementwise
 from offpol_agents.method import CHOICES, REQUIRED, Method, check_parameter
 from offpol_agents.rules import Params, Rule, State, Transition
 from offpol_agents.rules.base import VECTORS
@@ -68,7 +69,10 @@ def sample_inputs(batch: tuple[int, ...], size: int, shared: bool) -> tuple[Stat
 
 @np.errstate(all="ignore")
 def _batched(rule: Rule, params: dict[str, Any]) -> Rule:
-    """The rule itself if it treats the rows of a batch apart. `np.linalg.norm` or `if`, say, would not."""
+    """The rule itself if it treats the rows of a batch apart. `np.linalg.norm` or `if`, say, would not.
+
+    Trials alone would miss a branch that they never take, and the graph alone an `@` that fails on a batch.
+    """
     rows = RowByRow(rule)
     spread = {name: v if isinstance(v, str) else np.full((2, 3, 1), v) for name, v in params.items()}
     trials = [(*sample_inputs((3,), 3, True), Params(**params)), (*sample_inputs((2, 3), 4, False), Params(**spread))]
@@ -80,7 +84,7 @@ def _batched(rule: Rule, params: dict[str, Any]) -> Rule:
                 return rows
         except Exception:
             return rows
-    return rule
+    return rule if is_elementwise(rule, params) else rows
 
 
 def from_rule(rule: Rule | None = None, /, **defaults: float | str) -> Any:

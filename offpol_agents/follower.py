@@ -52,7 +52,6 @@ class Follower:
         **params: Any,
     ) -> None:
         self._actions = checks.discrete_actions(action_space)
-        self._space = observation_space
         if behavior is not None and not callable(behavior):
             behavior = checks.distribution("behavior", behavior, len(self._actions))
         self.behavior = behavior
@@ -67,6 +66,7 @@ class Follower:
             prediction_names=names,
             **params,
         )
+        self.learner._observation_shape = observation_space.shape
         self._observations = None if task is None else [row.tobytes() for row in task.features]
         if altered:
             self._forget_task()
@@ -114,12 +114,18 @@ class Follower:
         there = None if terminated else self._arrive(obs, info)
         transition = learner._learn(stream, here.x, np.zeros_like(here.x) if there is None else there.x, signals)
         stream.position = None if truncated else there
-        if chosen_with is None and BehaviorMismatchWarning not in self._warned:
-            if not math.isclose(signals.b, here.behavior[index], rel_tol=1e-4):
-                self._mismatch("behavior_prob is not behavior_policy[action] (does an inner wrapper change actions?)")
-            elif learner._mismatch.rejects(here.behavior, index, here.state):
-                self._mismatch("the actions don't follow it" if signals.b else f"action {action} has probability 0")
+        if BehaviorMismatchWarning not in self._warned:
+            self._check_action(here, index, signals, drawn_as_stated=chosen_with is None)
         return transition
+
+    def _check_action(self, here: Position, index: int, signals: Signals, drawn_as_stated: bool) -> None:
+        pi, expected = signals.pi.ravel().tolist(), here.targets[index]
+        same = pi == expected or np.allclose(pi, expected, rtol=1e-4)
+        if not same or (drawn_as_stated and not math.isclose(signals.b, here.behavior[index], rel_tol=1e-4)):
+            self._mismatch("info describes another action than the one passed in (does an inner wrapper change it?)")
+        elif drawn_as_stated and self.learner._mismatch.rejects(here.behavior, index, here.state):
+            impossible = f"action {self._actions[index]} has probability 0"
+            self._mismatch("the actions don't follow it" if signals.b else impossible)
 
     def _signals(self, here: Position, terminated: bool, info: Info, b: float) -> Signals:
         _require(info, STEP_KEYS)
@@ -165,15 +171,15 @@ class Follower:
                 key = key and (*key, expected)
         if not isinstance(state, int | np.integer):
             state = obs if isinstance(obs, int | np.integer) else 0
-        x, interest, policy = self._checked.get(key) or self._remember(key, self._read_arrival(obs, info))
-        return Position(x, interest, policy, int(state))
+        x, interest, policy, targets = self._checked.get(key) or self._remember(key, self._read_arrival(obs, info))
+        return Position(x, interest, policy, targets, int(state))
 
-    def _read_arrival(self, obs: Any, info: Info) -> tuple[Array, Array, list[float]]:
+    def _read_arrival(self, obs: Any, info: Info) -> tuple[Array, Array, list[float], list[list[float]]]:
         learner, actions = self.learner, len(self._actions)
         _require(info, ARRIVAL_KEYS)
         stated, targets, interest = info["behavior_policy"], np.asarray(info["target_policies"]), info["interest"]
-        if not targets.min() >= 0:
-            raise ValueError(f"target_policies must hold probabilities, not NaN or logs, got {targets}")
+        if targets.shape[-1:] != (actions,) or not targets.min() >= 0:
+            raise ValueError(f"target_policies must hold {actions} probabilities a row, not NaN or logs, got {targets}")
         x = learner._encode(obs)
         interest = checks.array("interest", interest)
         if learner._shape is None:
@@ -189,7 +195,7 @@ class Follower:
         if 0.0 in policy and (self.behavior is not None or learner.task is None):  # tasks check their own
             for k in np.flatnonzero(uncovered(targets, behavior, math.inf))[:1]:
                 self.warn_uncovered(k, "never takes")
-        return x, interest, policy
+        return x, interest, policy, targets.T.tolist()
 
     def _forget_task(self) -> None:
         self.learner.task = self._observations = None
@@ -218,9 +224,3 @@ class Follower:
             f"the behavior does not cover the target policy of {self.learner._label(k)}: it {how} an action that "
             "the target takes, so the prediction will be wrong. Keep the behavior exploring.",
         )
-
-    def predict(self, obs: Any) -> Array:
-        shape = self._space.shape
-        if shape is not None and np.ndim(obs) == len(shape) + 1:
-            return np.array([self.learner.predict(row) for row in obs])
-        return self.learner.predict(obs)

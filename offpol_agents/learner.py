@@ -27,6 +27,7 @@ class Position(NamedTuple):
     x: Array
     interest: Array
     behavior: list[float]
+    targets: list[list[float]]  # for each action, the K target probabilities
     state: int
 
 
@@ -92,6 +93,7 @@ class Learner:
         names = task.prediction_names if task is not None and prediction_names is None else prediction_names
         self.prediction_names = None if names is None else tuple(names)
         self._shape: tuple[int, int] | None = None
+        self._observation_shape: Sequence[int] | None = None  # tells a batch from one observation
         self._matrix: Array | None = None
         self._streams: dict[int, Stream] = {}
         self._mismatch = MismatchTest()
@@ -123,6 +125,8 @@ class Learner:
 
     def predict(self, obs: Any) -> Array:
         """The K predictions for one observation. NaN where diverged."""
+        if self._observation_shape is not None and np.ndim(obs) == len(self._observation_shape) + 1:
+            return np.array([self.predict(row) for row in obs])
         weights = self._solved()
         with np.errstate(all="ignore"):
             return np.where(self._lost, np.nan, weights @ self._encode(obs))
@@ -212,6 +216,10 @@ class Learner:
         return self._solution
 
     def _encode(self, obs: Any, size: int | None = None) -> Array:
+        if self._features is None and isinstance(obs, int | np.integer):
+            raise ValueError(
+                f"the observation {obs} is an index, not a vector: pass features=, such as np.eye(n).__getitem__"
+            )
         name = "the observation" if self._features is None else "the result of features="
         x = checks.array(name, obs).ravel() if self._features is None else checks.array(name, self._features(obs))
         size = self._shape[1] if self._shape else size

@@ -30,7 +30,7 @@ class Learning:
 
     def predict(self, obs: Any) -> Array:
         """The (K,) predictions for an observation, or (n, K) for a batch of them."""
-        return self._follower.predict(obs)
+        return self.learner.predict(obs)
 
     def value_error(self) -> float:
         """The exact value error, where the env has a task. Infinite once diverged."""

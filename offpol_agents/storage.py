@@ -5,12 +5,14 @@ import json
 import os
 import warnings
 from collections.abc import Iterator
+from dataclasses import astuple
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 import offpol_gym
 from offpol_agents import files
+from offpol_agents.features import OneHot
 from offpol_agents.monitors import MismatchTest
 from offpol_agents.rules import Params
 from offpol_gym.checks import Array
@@ -48,13 +50,16 @@ def snapshot(learner: "Learner", path: str | os.PathLike[str]) -> Saved:
             values = (*stream.traces, *stream.previous[:3])
             arrays.update({f"{name}_{index}": v for name, v in zip(_TRACES + _PREVIOUS, values, strict=True)})
         if stream.position is not None:
-            arrays[f"x_{index}"], arrays[f"interest_{index}"], entry["behavior"], entry["state"] = stream.position
+            arrays[f"x_{index}"], arrays[f"interest_{index}"], *rest = stream.position
+            entry |= zip(("behavior", "targets", "state"), rest, strict=True)
         streams.append(entry)
     header = {
         "learner": learner.name,
         "package_version": offpol_gym.__version__,
         "params": _stored_params(learner),
         "predictions": learner.prediction_names,
+        "observation_shape": learner._observation_shape,
+        "one_hot": astuple(learner._features) if isinstance(learner._features, OneHot) else None,
         "steps": learner.steps,
         "streams": streams,
         "mismatch_test": learner._mismatch.to_json(),
@@ -92,6 +97,7 @@ def restore(learner: "Learner", saved: Saved) -> None:
         count, size = shape = arrays["weights"].shape
         lost = _take(arrays, "diverged", (count,)).astype(bool)
         solves = learner._method.least_squares
+        own_shape = learner._observation_shape
         kept = _stored_params(learner)
         params = {**header["params"]}
         if _SCHEDULE in (kept.get("alpha"), params.get("alpha")):
@@ -103,6 +109,7 @@ def restore(learner: "Learner", saved: Saved) -> None:
             "_lost": lost,
             "_matrix": _take(arrays, "A", (count, size, size)) if solves else None,
             "_solution": None,
+            "_observation_shape": header["observation_shape"] if own_shape is None else own_shape,
             "_params": Params(**learner._method.parameters(params, learner.task)),
             "_streams": {entry["index"]: _stream(entry, arrays, count, size) for entry in header["streams"]},
             "_mismatch": MismatchTest.from_json(header["mismatch_test"]),
@@ -150,5 +157,5 @@ def _stream(entry: dict[str, Any], arrays: dict[str, Any], count: int, size: int
         stream.traces, stream.previous = tuple(values[:4]), (*values[4:], float(entry["b"]), 0.0)
     if "state" in entry:
         x, interest = _take(arrays, f"x_{index}", (size,)), _take(arrays, f"interest_{index}", (count,))
-        stream.position = Position(x, interest, list(entry["behavior"]), int(entry["state"]))
+        stream.position = Position(x, interest, list(entry["behavior"]), list(entry["targets"]), int(entry["state"]))
     return stream

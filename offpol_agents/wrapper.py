@@ -49,6 +49,10 @@ def layers(env: Env) -> Iterator[Env]:
         yield from layers(env.env)
 
 
+def has_time_limit(env: Env) -> bool:
+    return any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers(env))
+
+
 class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Learns from the steps that pass through it, and changes none of them.
 
@@ -121,4 +125,6 @@ class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.Record
         """The (K, d) weights at which this learner's expected update is zero, solved from the task."""
         if self._follower.behavior is not None:
             raise ValueError("the fixed point depends on the behavior, and behavior= replaces the task's")
+        if has_time_limit(self.env):
+            raise ValueError("a time limit changes how often states are visited, and so moves the fixed point")
         return self.learner.fixed_point()

@@ -36,7 +36,8 @@ def stationary(chain: Array, start: Array) -> Array:
     if elsewhere.any():
         raise ValueError(
             f"the behavior has no single long-run distribution: state {anchor} and state "
-            f"{elsewhere.argmax()} can each be reached, and no action leads from one to the other"
+            f"{elsewhere.argmax()} can each be reached, and no action leads from one to the other. "
+            "If they end the episode, send the transitions into them to termination instead"
         )
     result = np.zeros(len(chain))
     result[ahead] = _balance(chain[np.ix_(ahead, ahead)])

@@ -5,6 +5,7 @@ import argparse
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.names import short_name
+from offpol_agents.wrapper import has_time_limit
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import ENV_IDS, TabularTask, checks, exact
 from offpol_gym.tasks import BUILDERS
@@ -23,8 +24,11 @@ def list_all(args: argparse.Namespace) -> None:
 
 
 def analyze(args: argparse.Namespace) -> None:
-    task: TabularTask = arguments.make_env(args).get_wrapper_attr("task")
-    lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam)]
+    env = arguments.make_env(args)
+    if has_time_limit(env):
+        raise ValueError("exact solutions are those of the task without a time limit; leave out max_episode_steps")
+    task: TabularTask = env.get_wrapper_attr("task")
+    lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam or ["0", "0.9"])]
     best = number(task.value_error(task.best_weights()))
     print(f"{task.name} ({'episodic' if task.episodic else 'continuing'})")
     print_table(

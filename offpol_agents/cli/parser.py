@@ -67,7 +67,7 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
 
     sub = command("analyze", "inspecting.analyze", "solve a task: stability, the largest ρ, and the fixed points")
     _env(sub)
-    sub.add_argument("--lam", nargs="+", default=["0", "0.9"], metavar="X", help="default: 0 0.9")
+    sub.add_argument("--lam", nargs="+", action="extend", metavar="X", help="default: 0 0.9")
 
     sub = command("watch", "watching.watch", "watch a learner learn")
     _learner(sub)
@@ -84,8 +84,10 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
 
     sub = command("sweep", "sweeping.sweep", "run every combination of parameters")
     _env(sub)
-    sub.add_argument("--learners", nargs="+", metavar="LEARNER", help=f"{_LEARNER}; default: the paper's twelve")
-    _parameters(sub, "the grid: lists such as 0 0.9 or 2^-12..2^-4 (default: the paper's)", nargs="+")
+    sub.add_argument(
+        "--learners", nargs="+", action="extend", metavar="LEARNER", help=f"{_LEARNER}; default: the paper's twelve"
+    )
+    _parameters(sub, "the grid: lists such as 0 0.9 or 2^-12..2^-4 (default: the paper's)", nargs="+", action="extend")
     sub.add_argument("--runs", type=count, default=50, help="default: 50")
     sub.add_argument("--steps", type=count, help="default: 50,000 in rooms, else 20,000")
     sub.add_argument("--metric", default="value_error", help="value_error (default) or root_mspbe")

@@ -31,6 +31,7 @@ _CONSTANT: dict[str, Callable[..., Any]] = {
     "not_equal": operator.ne,
 }
 _PRIMITIVE = (*_CONSTANT, "divide", "sqrt", "absolute")
+COMPILED = (*_PRIMITIVE, "input", "constant", "dot", "where")
 _DERIVED: dict[str, Callable[..., Any]] = {
     "negative": lambda a: -1.0 * a,
     "positive": lambda a: a,
@@ -106,6 +107,8 @@ class Symbol(np.lib.mixins.NDArrayOperatorsMixin):
             return _DERIVED[name](*args)
         if name == "power" and not isinstance(args[1], Symbol) and args[1] in (0.5, 2):
             return np.square(args[0]) if args[1] == 2 else np.sqrt(args[0])
+        if ufunc.signature is None and ufunc.nout == 1:  # has no compiled form, but is safe on a batch
+            return self.graph.apply(name, *args)
         raise CompileError(f"it calls np.{name}")
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:

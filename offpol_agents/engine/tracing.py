@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from offpol_agents.engine.simplify import collect_terms, is_linear
-from offpol_agents.engine.symbols import CompileError, Graph, Node
+from offpol_agents.engine.symbols import COMPILED, CompileError, Graph, Node
 from offpol_agents.rules import Params, Rule, State, Transition
 from offpol_agents.rules.base import VECTORS
 
@@ -55,6 +55,8 @@ def _record(rule: Rule, params: Mapping[str, Any], **known: float) -> tuple[list
         raise
     except Exception as error:
         raise CompileError(f"it needs real arrays ({type(error).__name__}: {error})") from error
+    if not isinstance(result, State):
+        raise CompileError("it does not return a State")
     return graph.nodes, {name: graph.wrap(value).index for name, value in result._asdict().items()}
 
 
@@ -85,9 +87,21 @@ def _prune(nodes: Sequence[Node], outputs: Mapping[str, int], live: Sequence[str
     return Body(kept, tuple((name, renumber[outputs[name]]) for name in live))
 
 
+def is_elementwise(rule: Rule, params: Mapping[str, Any]) -> bool:
+    """Whether the rule does nothing but elementwise arithmetic and dot products, with no branch on a value."""
+    try:
+        _record(rule, params)
+    except CompileError:
+        return False
+    return True
+
+
 def trace(rule: Rule, params: Mapping[str, Any], wanted: Sequence[str] = ("w",)) -> Program:
     """`params` fixes the text options, such as `correction`, and a λ or ζ of 0. Other numbers are left open."""
     nodes, outputs = _record(rule, params)
+    for node in nodes:
+        if node.op not in COMPILED:
+            raise CompileError(f"it calls {node.op}")
     live = list(wanted)
     for _ in State._fields:
         read = _inputs(nodes, [outputs[name] for name in live])

@@ -59,14 +59,6 @@ class PredictionCallback(Learning, BaseCallback):
             raise ValueError("the callback has no weights yet: pass it to model.learn(), or load() a file")
         return self._follower.learner
 
-    def predict(self, obs: Any) -> Array:
-        """The (K,) predictions for one of the env's own observations, or (n, K) for a batch of them."""
-        learner = self.learner
-        if self._loaded is None:
-            return self._follower.predict(obs)
-        one_hot = learner._features is None and np.ndim(obs) == 0
-        return learner.predict(OneHot(learner.weights.shape[1])(obs) if one_hot else obs)
-
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
         saved = storage.read(path)
@@ -77,6 +69,8 @@ class PredictionCallback(Learning, BaseCallback):
             stored = saved.header["params"]
             psi = {name: stored.get(name, 1.0) for name in ("psi_0", "psi_max") if name in self._method.defaults}
             given = {name: value for name, value in self._arguments.items() if name != "behavior"}
+            if given.get("features") is None and saved.header.get("one_hot"):
+                given["features"] = OneHot(*saved.header["one_hot"])
             learner = Learner(self._method, **{**psi, **given})
             storage.restore(learner, saved)
             self._loaded, self._arguments = (learner, saved), {**self._arguments, **learner.params}

@@ -95,7 +95,7 @@ def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]
         if width > limit:
             return replace(group, rule=method.rule), f"it needs {width} features, and kernels hold up to {limit}"
         if method.decay is None and not _agrees(group):
-            raise CompileError("its compiled form gives other numbers; a rule must depend on its arguments alone")
+            raise CompileError("its compiled form gives other numbers, as it would with hidden state or a 0/0")
         return group, ""
     except CompileError as error:
         identity = fingerprint.of_function(method.rule, settings[0])

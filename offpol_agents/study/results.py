@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from offpol_agents.names import short_name
 from offpol_gym import checks
 from offpol_gym.checks import Array
 
@@ -51,7 +52,10 @@ def select(table: pd.DataFrame, **where: Any) -> pd.DataFrame:
     keep = pd.Series(True, index=table.index)
     for name, wanted in where.items():
         column = trace_parameter(table) if name == "lam" else table[checks.choice("a filter", name, table.columns)]
-        keep &= column.isin(list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted])
+        values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
+        if name in ("learner", "env"):
+            column, values = column.map(short_name), [short_name(getattr(v, "__name__", v)) for v in values]
+        keep &= column.isin(values)
     return table[keep]
 
 
@@ -106,4 +110,7 @@ class Results:
 
     def rerun(self, row: int) -> pd.Series:
         """The row of `fresh` that reruns a best setting."""
-        return self.fresh[self.fresh["source"] == row].iloc[0]
+        found = self.fresh[self.fresh["source"] == row]
+        if found.empty:
+            raise ValueError(f"row {row} was not rerun: only the rows that best() returns are")
+        return found.iloc[0]

@@ -42,7 +42,7 @@ class ShowLearning(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         self._history = ErrorHistory()
         self._viewer: Viewer | None = None
         self._fixed_point_error: float | None = None
-        with contextlib.suppress(ValueError):  # a user's rule or behaviour has no known fixed point
+        with contextlib.suppress(ValueError):  # not known for a user's rule or behaviour, or under a time limit
             self._fixed_point_error = self._task.value_error(self._wrapper.fixed_point())
 
     @property

@@ -52,6 +52,16 @@ def test_own_files(offpol, tmp_path):
     )
 
 
+def test_no_fixed_point_is_claimed_under_a_time_limit(offpol):
+    out = offpol("run collision td --steps 9 --env-arg max_episode_steps=5")
+    assert "exact fixed point" not in out and "time limit" in out
+
+
+def test_repeated_flags_add_up(offpol, tmp_path):
+    flags = f"--learners td --learners etd --lam 0 --lam 0.5 --alpha 0.1 --runs 1 --steps 9 --out {tmp_path}"
+    assert "Wrote 4 settings" in offpol(f"sweep boyan {flags}")
+
+
 def test_analyze(offpol):
     out = offpol("analyze baird --lam 0")
     assert re.search(r"largest ρ +7\n", out) and re.search(r"excursion +0 +unstable.*\n +emphatic +0 +stable", out)
@@ -76,6 +86,7 @@ def test_the_demo_shows_the_papers_headline(offpol):
         ("run collision missing.py:Rule", "no file missing.py"),
         ("analyze missing.txt", "no map file"),
         ("watch fourrooms td --prediction 8", "prediction must be"),
+        ("analyze collision --env-arg max_episode_steps=5", "time limit"),
         ("report nowhere", "holds no sweep"),
     ],
 )

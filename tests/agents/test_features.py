@@ -5,7 +5,7 @@ from gymnasium.spaces import Box
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offpol_agents import TD, TileCoder, run
+from offpol_agents import TD, Learner, TileCoder, run
 from offpol_gym import Prediction, PredictionWrapper
 
 SQUARE = Box(0, 1, (2,))
@@ -49,6 +49,11 @@ def test_other_spaces():
         PredictionWrapper(gym.make("FrozenLake-v1"), [Prediction("p", [0.25] * 4)]), 0.1, initial_weights=range(16)
     )
     assert (lake.reset()[0], lake.predict(7).tolist()) == (0, [7])
+
+
+def test_a_state_number_is_not_taken_for_a_feature():
+    with pytest.raises(ValueError, match="is an index"):
+        Learner(TD, alpha=0.1).update(3, 4, cumulants=1, discounts=0.9, target_probs=1, behavior_prob=1)
 
 
 def test_cartpole_predictions_agree_with_rollouts():

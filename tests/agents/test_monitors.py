@@ -57,6 +57,11 @@ def test_declaring_the_real_behavior_ends_the_warning():
         assert warnings_from(env, lambda info: rng.choice(4, p=real), 2000) == expected
 
 
+def test_an_inner_wrapper_that_changes_actions():
+    with pytest.warns(BehaviorMismatchWarning, match="inner wrapper"):
+        run(TD(gym.wrappers.StickyAction(make("FourRooms"), 0.5), 0.01), 100)
+
+
 def test_the_expected_wealth_is_only_what_was_staked():
     """Over every sequence of six actions. Ville's inequality turns this into the false-alarm rate."""
     policies, expected = [[0.7, 0.2, 0.1], [0.05, 0.05, 0.9]], 0.0

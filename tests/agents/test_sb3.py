@@ -151,6 +151,15 @@ def test_save_and_load_between_two_learns(tmp_path):
         PredictionCallback(TD, **GIVEN).load(tmp_path / "saved.npz")
 
 
+def test_a_loaded_callback_predicts_before_it_has_an_env(tmp_path):
+    shifted = gym.wrappers.TransformObservation(lake(), lambda obs: obs + 1, gym.spaces.Discrete(16, start=1))
+    TD(shifted, 0.1, initial_weights=np.arange(16)).save(tmp_path / "saved.npz")
+    callback = PredictionCallback(TD, alpha=0.1)
+    callback.load(tmp_path / "saved.npz")
+    assert callback.predict(5).tolist() == [4]
+    assert_array_equal(callback.predict(np.arange(1, 17)), np.arange(16)[:, None])
+
+
 def test_a_callback_moves_to_another_model_with_its_weights():
     callback = PredictionCallback(TD, alpha=lambda step: 0.01 * (step < 100))
     build(A2C, cartpole()).learn(100, callback=callback)

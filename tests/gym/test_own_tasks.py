@@ -51,6 +51,11 @@ def test_bad_tables(change, message):
         TabularTask(**GOOD | change)
 
 
+def test_an_absorbing_state_is_not_termination():
+    with pytest.warns(UserWarning, match="leaves state 1.*termination"):
+        TabularTask([[[0, 1]], [[0, 1]]], behavior=[1], targets=[1], cumulants=[[1], [0]], start=[1, 0])
+
+
 def test_rare_states_keep_their_relative_accuracy():
     transitions = np.zeros((60, 1, 61))
     transitions[np.arange(60), 0, np.arange(1, 61)] = 0.25

@@ -27,7 +27,8 @@ def contents(folder):
 
 def test_the_summary_and_manifest(tmp_path):
     table = sweep("collision", runs=2, steps=100, out=tmp_path, progress=False)
-    stored = pd.read_csv(tmp_path / "summary.csv", float_precision="round_trip")
+    exact = ["alpha", "auc", "auc_stderr", "final", "final_stderr"]
+    stored = pd.read_csv(tmp_path / "summary.csv", converters=dict.fromkeys(exact, float))
     assert len(stored) == 2 * 19 * (6 + 5 * 8 + 6)
     columns = [
         "env",

@@ -62,6 +62,11 @@ def Squashed(s, t, p):
     return s._replace(w=s.w + p.alpha * t.rho * math.tanh(delta(s, t)) * t.x)
 
 
+@from_rule
+def Smooth(s, t, p):
+    return s._replace(w=s.w + p.alpha * t.rho * np.tanh(delta(s, t)) * t.x)
+
+
 def assert_agree(learner, name):
     row = sweep(name, [learner], alpha=[2**-7, 2**-6], lam=0.5, runs=2, steps=500, progress=False).iloc[1]
     envs = [make(name, **{"feature_seed": seed} if name == "Collision" else {}) for seed in range(2)]
@@ -79,7 +84,9 @@ def test_own_rules_compile_and_agree(learner, name):
 
 
 @pytest.mark.parametrize("name", ["Collision", "FourRooms"])
-@pytest.mark.parametrize(("learner", "why"), [(Branching, "branches"), (Normalized, "norm"), (Squashed, "math module")])
+@pytest.mark.parametrize(
+    ("learner", "why"), [(Branching, "branches"), (Normalized, "norm"), (Squashed, "math module"), (Smooth, "tanh")]
+)
 def test_a_rule_that_cannot_be_compiled_runs_and_says_why(learner, why, name):
     with pytest.warns(NumPyFallbackWarning, match=f"{learner.__name__} runs on NumPy.*{why}"):
         assert_agree(learner, name)
@@ -91,6 +98,19 @@ def test_predictions_stay_apart_under_a_rule_written_for_one():
     assert_allclose(learner.weights, [[0.6, 0.8], [1.2, 1.6]])
 
 
+def test_a_branch_that_is_seldom_taken_still_sees_one_row():
+    @from_rule
+    def Clipped(s, t, p):
+        step = t.reward * t.x
+        if np.linalg.norm(step) > 50:
+            step = 50 * step / np.linalg.norm(step)
+        return s._replace(w=s.w + p.alpha * step)
+
+    learner = Learner(Clipped, alpha=1)
+    learner.update([3, 4], [0, 0], cumulants=[1, 100], discounts=0, target_probs=1, behavior_prob=1)
+    assert_allclose(learner.weights, [[3, 4], [30, 40]])
+
+
 def test_hidden_state_is_not_compiled_in():
     calls = []
 
@@ -99,7 +119,7 @@ def test_hidden_state_is_not_compiled_in():
         calls.append(1)
         return s._replace(w=s.w + p.alpha * t.x / len(calls))
 
-    with pytest.warns(NumPyFallbackWarning, match="arguments alone"):
+    with pytest.warns(NumPyFallbackWarning, match="hidden state"):
         sweep("boyan", [Counting], alpha=1, lam=0, runs=1, steps=10, progress=False)
 
 

@@ -58,6 +58,12 @@ def test_too_few_or_diverged_runs_decide_nothing():
         assert claims.judge(np.array(samples), (-np.inf, 0)) == (None, "undecided")
 
 
+def test_filters_take_short_names(results):
+    assert results.best(learner="gtd", env="collision")["learner"].tolist() == ["GTD"]
+    with pytest.raises(ValueError, match="not rerun"):
+        results.rerun(0)
+
+
 def test_claims_use_fresh_seeds(results):
     finding = next(f for f in claims.findings(results) if f.claim.text == "ETD(0) ends below TD(0)")
     rerun = results.rerun(results.best(learner="ETD").index[0])
