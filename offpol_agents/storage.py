@@ -97,6 +97,7 @@ def restore(learner: "Learner", saved: Saved) -> None:
         count, size = shape = arrays["weights"].shape
         lost = _take(arrays, "diverged", (count,)).astype(bool)
         solves = learner._method.least_squares
+        streams = {entry["index"]: _stream(entry, arrays, count, size) for entry in header["streams"]}
         own_shape = learner._observation_shape
         kept = _stored_params(learner)
         params = {**header["params"]}
@@ -111,7 +112,7 @@ def restore(learner: "Learner", saved: Saved) -> None:
             "_solution": None,
             "_observation_shape": header["observation_shape"] if own_shape is None else own_shape,
             "_params": Params(**learner._method.parameters(params, learner.task)),
-            "_streams": {entry["index"]: _stream(entry, arrays, count, size) for entry in header["streams"]},
+            "_streams": streams | _elsewhere(learner, streams),
             "_mismatch": MismatchTest.from_json(header["mismatch_test"]),
             "steps": int(header["steps"]),
         }
@@ -124,6 +125,16 @@ def restore(learner: "Learner", saved: Saved) -> None:
     if changes:
         warnings.warn(f"{path}: {'. '.join(changes)}", stacklevel=3)
     vars(learner).update(restored)
+
+
+def _elsewhere(learner: "Learner", saved: dict[int, "Stream"]) -> dict[int, "Stream"]:
+    """Envs that are known to stand somewhere else than in the file go on from there, without its traces."""
+    moved = {}
+    for index, own in learner._streams.items():
+        here, there = own.position, saved[index].position if index in saved else None
+        if here and not (there and here.state == there.state and np.array_equal(here.x, there.x)):
+            moved[index] = type(own)(position=here)
+    return moved
 
 
 def _check_fit(learner: "Learner", header: dict[str, Any], arrays: dict[str, Any], path: Any) -> None:

@@ -105,13 +105,6 @@ def names(name: str, given: Sequence[str] | None, count: int, stem: str) -> tupl
 
 def check_predictions(task: "TabularTask") -> None:
     """Refuse predictions that this behaviour could never teach."""
-    last = task.behavior_distribution.argmax()
-    if task.behavior_distribution[last] == 1 and task.start[last] < 1:
-        warnings.warn(
-            f"no action of the behavior leaves state {last}, so errors weigh that state alone. If it ends the "
-            f"episode, send the transitions into it to termination, column {task.num_states}, instead",
-            stacklevel=3,
-        )
     axes = PREDICTION_STATE_ACTION
     refuse(
         (task.targets > 0) & (task.behavior == 0),
@@ -130,3 +123,10 @@ def check_predictions(task: "TabularTask") -> None:
         axes,
         "interest is 0 in every state that the behavior keeps visiting, so there is nothing to learn",
     )
+    last = task.behavior_distribution.argmax()
+    if task.behavior_distribution[last] == 1 and task.start[last] < 1:
+        warnings.warn(
+            f"no action of the behavior leaves state {last}, so errors weigh that state alone. If it ends the "
+            f"episode, send the transitions into it to termination, column {task.num_states}, instead",
+            stacklevel=3,
+        )

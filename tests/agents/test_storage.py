@@ -25,6 +25,17 @@ def test_saved_loaded_and_continued_equals_never_stopped(learner, tmp_path):
     assert resumed.learner.steps == whole.learner.steps
 
 
+def test_loading_after_a_reset_goes_on_from_the_envs_real_state(tmp_path):
+    old, new = (TD(make("Collision", features="tabular"), alpha=0.5, lam=1) for _ in range(2))
+    old.reset(options={"state": 0})
+    old.step(0)
+    old.save(tmp_path / "saved.npz")
+    new.reset(options={"state": 7})
+    new.load(tmp_path / "saved.npz")
+    new.step(0)
+    assert new.weights.tolist() == [[0, 0, 0, 0, 0, 0, 0, 1]]  # α ρ δ = 0.5 · 2 · 1
+
+
 def test_format_1_still_opens():
     """The sample is ETD(0.5) with α = 1 after two steps that pay nothing; test_rules.py works out the third."""
     learner = Learner(ETD, alpha=1, lam=0.5)
