@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO
-from timing import best_seconds, verdict
+from timing import best_seconds, median_ratio, verdict
 
 from offpol_agents import GTD
 from offpol_agents.sb3 import PredictionCallback
@@ -17,12 +17,13 @@ torch.set_num_threads(1)  # PPO's fastest setting for so small a network
 
 
 def trainer(callback):
-    model = PPO("MlpPolicy", gym.make("OffPolicy/FourRooms-v0"), seed=0, learning_rate=1e-5)
-    return lambda: model.learn(2048, callback=callback)
+    """Short rollouts do the same work for each step as the default, and let the two models take turns often."""
+    model = PPO("MlpPolicy", gym.make("OffPolicy/FourRooms-v0"), seed=0, learning_rate=1e-5, n_steps=256)
+    return lambda: model.learn(256, callback=callback, reset_num_timesteps=False)
 
 
-seconds = best_seconds({"plain": trainer(None), "with": trainer(PredictionCallback(GTD, alpha=2**-10, lam=0.9))}, 15)
-met = [verdict("% added to PPO by GTD(0.9)", 100 * (seconds["with"] / seconds["plain"] - 1), at_most=15)]
+ratio = median_ratio(trainer(PredictionCallback(GTD, alpha=2**-10, lam=0.9)), trainer(None), rounds=200)
+met = [verdict("% added to PPO by GTD(0.9)", 100 * (ratio - 1), at_most=15)]
 
 
 def stepper(count, size):

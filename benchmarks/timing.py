@@ -1,5 +1,6 @@
 """Timing shared by the benchmarks. Each compares contenders within one run."""
 
+import statistics
 import time
 
 
@@ -12,6 +13,12 @@ def best_seconds(contenders, rounds=7):
             function()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def median_ratio(function, baseline, rounds):
+    """For a small difference between long calls: each call is compared with the baseline on either side of it."""
+    times = [best_seconds({0: each}, 1)[0] for each in [baseline, *[function, baseline] * rounds]]
+    return statistics.median(2 * times[i] / (times[i - 1] + times[i + 1]) for i in range(1, len(times), 2))
 
 
 def verdict(label, value, *, at_most=None, at_least=None):

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from typing import Any, TypeVar
 
 import numpy as np
@@ -75,6 +76,7 @@ class Follower:
         if self.learner._shape is None and names and isinstance(size, int):
             self.learner._allocate(len(names), size)
         self._checked: dict[Any, Any] = {}
+        self._seen: dict[int, tuple[Position, Any]] = {}
         self._warned: set[type[Warning]] = set()
 
     def position(self, copy: int = 0) -> Position | None:
@@ -84,7 +86,7 @@ class Follower:
     def begin(self, copy: int, obs: Any, info: Info) -> None:
         """An episode starts."""
         stream = self.learner._streams[copy] = Stream()
-        stream.position = self._arrive(obs, info)
+        stream.position = self._arrive(copy, obs, info)
 
     def advance(
         self,
@@ -109,9 +111,10 @@ class Follower:
         if chosen_with is None and self.behavior is None:
             signals = self._stated_signals(here, terminated, info)
         else:
+            here = self._as_chosen(copy, here)
             b = here.behavior[index] if chosen_with is None else chosen_with
             signals = self._signals(here, terminated, info, b)
-        there = None if terminated else self._arrive(obs, info)
+        there = None if terminated else self._arrive(copy, obs, info)
         transition = learner._learn(stream, here.x, np.zeros_like(here.x) if there is None else there.x, signals)
         stream.position = None if truncated else there
         if BehaviorMismatchWarning not in self._warned:
@@ -159,7 +162,7 @@ class Follower:
             self._checked[key] = checked
         return checked
 
-    def _arrive(self, obs: Any, info: Info) -> Position:
+    def _arrive(self, copy: int, obs: Any, info: Info) -> Position:
         state, key = info.get("state"), None
         if self._observations and isinstance(state, int | np.integer) and state < len(self._observations):
             seen, expected = np.asarray(obs), self._observations[state]
@@ -172,7 +175,17 @@ class Follower:
         if not isinstance(state, int | np.integer):
             state = obs if isinstance(obs, int | np.integer) else 0
         x, interest, policy, targets = self._checked.get(key) or self._remember(key, self._read_arrival(obs, info))
-        return Position(x, interest, policy, targets, int(state))
+        position = Position(x, interest, policy, targets, int(state))
+        if callable(self.behavior):
+            self._seen[copy] = position, deepcopy(obs)
+        return position
+
+    def _as_chosen(self, copy: int, here: Position) -> Position:
+        """Ask `behavior` again, because the agent may have trained between arriving and choosing."""
+        position, obs = self._seen.get(copy, (None, None))
+        if self.behavior is None or position is not here:  # a loaded position comes without its observation
+            return here
+        return here._replace(behavior=action_probabilities("behavior", self.behavior, obs, len(self._actions)).tolist())
 
     def _read_arrival(self, obs: Any, info: Info) -> tuple[Array, Array, list[float], list[list[float]]]:
         learner, actions = self.learner, len(self._actions)

@@ -21,7 +21,8 @@ from offpol_agents.sb3.statistics import Statistics
 from offpol_agents.sb3.tap import Tap
 from offpol_gym.checks import Array
 
-_CHECK_EVERY = 17  # a prime, so that checks don't keep landing on one step of a fixed-length episode
+_QUEUE = 128  # updates in a row cost half as much as between PyTorch calls, which empty the processor's caches
+_CHECK_EVERY = 31  # a prime, so that checks don't keep landing on one step of a fixed-length episode
 _UNCOVERED_RHO = 1000.0
 _UNCOVERED_CHECKS = (5, 100)  # warn at this many failures among that many checks
 
@@ -47,6 +48,7 @@ class PredictionCallback(Learning, BaseCallback):
         self._tap: Tap | None = None
         self._clock: int | None = None
         self._before: list[tuple[Any, dict[str, Any], bool]] = []  # where the envs stood before this step
+        self._queue: list[tuple[Any, ...]] = []
         self._statistics = Statistics()
         self._coverage: deque[Any] = deque(maxlen=_UNCOVERED_CHECKS[1])
 
@@ -57,6 +59,7 @@ class PredictionCallback(Learning, BaseCallback):
             return self._loaded[0]
         if self._tap is None:
             raise ValueError("the callback has no weights yet: pass it to model.learn(), or load() a file")
+        self._learn_queued()
         return self._follower.learner
 
     def load(self, path: str | os.PathLike[str]) -> None:
@@ -100,6 +103,7 @@ class PredictionCallback(Learning, BaseCallback):
 
     def _catch_up(self, tap: Tap, resume: bool = False) -> None:
         """Start from wherever the envs are. `resume` keeps loaded traces that were saved at this very spot."""
+        self._learn_queued()
         for copy in range(self.training_env.num_envs):
             if not tap.current:
                 self.learner.reset(copy)
@@ -111,7 +115,7 @@ class PredictionCallback(Learning, BaseCallback):
         self._clock, self._before = tap.clock, tap.current
 
     def _on_step(self) -> bool:
-        tap, follower = self._tap, self._follower
+        tap = self._tap
         assert tap is not None
         if self._clock != tap.clock - 1:  # something else, such as an evaluation, has used these envs
             self._catch_up(tap)
@@ -123,15 +127,29 @@ class PredictionCallback(Learning, BaseCallback):
             chosen = self._distributions()[np.arange(len(actions)), actions].tolist()
         else:
             chosen = [math.exp(log) for log in self.locals["log_probs"].tolist()]
-        for copy, step in enumerate(tap.steps):
-            t = follower.advance(copy, actions[copy], *step, chosen[copy] if follower.behavior is None else None)
-            if t is not None:
-                self._statistics.add(follower.learner, t)
-            obs, info, fresh = tap.current[copy]
-            if fresh:
-                follower.begin(copy, obs, info)
+        self._queue.extend(zip(range(len(actions)), actions, chosen, tap.steps, tap.current, strict=True))
+        if len(self._queue) >= _QUEUE or self._follower.behavior is not None:
+            self._learn_queued()
         self._clock, self._before = tap.clock, tap.current
         return True
+
+    def _learn_queued(self) -> None:
+        """In order, and before the model trains or anyone reads the weights, so the delay can't be seen."""
+        queue, self._queue, follower = self._queue, [], self._follower
+        try:
+            for copy, action, chosen, (reached, terminated, truncated, step_info), (obs, info, fresh) in queue:
+                b = chosen if follower.behavior is None else None
+                t = follower.advance(copy, action, reached, terminated, truncated, step_info, b)
+                if t is not None:
+                    self._statistics.add(follower.learner, t)
+                if fresh:
+                    follower.begin(copy, obs, info)
+        except BaseException:
+            follower.learner._streams.clear()  # the envs have moved on unseen
+            raise
+
+    def _on_training_end(self) -> None:
+        self._learn_queued()
 
     def _distributions(self) -> Array:
         """The model's action probabilities at the step just taken. It has not trained since."""

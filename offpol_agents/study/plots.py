@@ -61,7 +61,7 @@ class _Panel:
     def legend(self, show: bool) -> None:
         if show:
             count = len(self.ax.get_legend_handles_labels()[0])
-            self.ax.legend(loc="upper right", fontsize=8, ncols=1 + count // 9, framealpha=0.85, edgecolor="none")
+            self.ax.legend(loc="best", fontsize=8, ncols=1 + count // 9, framealpha=0.85, edgecolor="none")
 
 
 def plot_learning_curves(

@@ -138,6 +138,18 @@ def test_resuming_after_another_callback_stopped_training(algorithm):
     assert_allclose(callback.weights, witness.weights, rtol=1e-12)
 
 
+def test_the_weights_are_current_at_every_step():
+    model, witness = witnessed(PPO)
+    callback = PredictionCallback(ETD, **GIVEN)
+
+    class Reader(BaseCallback):
+        def _on_step(self):
+            assert_allclose(callback.weights, witness.weights, rtol=1e-12)
+            return True
+
+    model.learn(64, callback=[callback, Reader()])
+
+
 def test_save_and_load_between_two_learns(tmp_path):
     model, witness = witnessed(A2C, 2)
     first, second = PredictionCallback(ETD, **GIVEN), PredictionCallback(ETD, **GIVEN)

@@ -110,6 +110,15 @@ def test_a_schedule_gets_the_step_count():
         run(TD(make("Collision"), alpha=lambda step: 0.25 - step / 10), 20)
 
 
+def test_behavior_is_the_one_in_force_when_the_action_is_chosen():
+    policy = [0.5, 0.5]
+    env = TD(make("Collision", features="tabular"), alpha=0.1, behavior=lambda obs: policy)
+    env.reset(options={"state": 7})
+    policy = [0.25, 0.75]
+    env.step(0)
+    assert env.weights[0, 7] == pytest.approx(0.1 * 4)
+
+
 def test_features_replace_the_observation_in_learning_and_in_the_error():
     table = make("Collision").unwrapped.task.features
     inner = TD(make("Collision", features="tabular"), alpha=0.05, features=lambda obs: table[obs.argmax()])
