@@ -37,15 +37,17 @@ def plates(results: Results) -> Iterator[Plate]:
             learners = list(select(best, lam=lam)["learner"].unique())
             # A user's rule may have no placement of ρ, and that is not "partial".
             usual = {"correction": ["full", float("nan")]} if len(corrections) > 1 else {}
+            brief = lam > 0 and results.manifest["request"]["kind"] == "quick study"  # drawing is most of its time
             shown: set[str] = set()
             for name, title, members in paper.COMPARISONS:
                 if set(members) - {"AltLifeTD"} <= set(learners):
                     shown.update(members)
                     chosen = {**where, **usual, "learner": members}
-                    yield Plate(f"{experiment}-{name}-{suffix}", f"{task}: {title}, λ = {lam:g}", chosen)
+                    if not brief or name in ("corrections", "bootstrapping"):
+                        yield Plate(f"{experiment}-{name}-{suffix}", f"{task}: {title}, λ = {lam:g}", chosen)
             if not shown.issuperset(learners):
                 yield Plate(f"{experiment}-all-{suffix}", f"{task}: λ = {lam:g}", {**where, **usual})
-            for criterion in CRITERIA if len(corrections) > 1 else ():
+            for criterion in CRITERIA if len(corrections) > 1 and not brief else ():
                 title = f"{task}: full (solid) and partial (dashed) correction, least squares (dotted); λ = {lam:g}"
                 yield Plate(f"{experiment}-placement-{suffix}-{criterion}", title, where, criterion)
 

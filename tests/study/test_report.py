@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from offpol_agents import study
 from offpol_agents.cli import main
-from offpol_agents.study import claims, paper
+from offpol_agents.study import claims, figures, paper
 from offpol_gym import task_from_map
 
 
@@ -101,11 +101,17 @@ def test_the_study_is_the_papers():
     }
 
 
+def test_every_comparison_has_a_figure(tmp_path):
+    study.sweep("collision", alpha=0.01, correction=["full", "partial"], runs=1, steps=9, out=tmp_path, progress=False)
+    kinds = ["corrections", "proximal", "hybrid", "beta", "bootstrapping", "placement", "placement"]
+    assert [plate.name.split("-")[1] for plate in figures.plates(study.load_results(tmp_path))] == 2 * kinds
+
+
 def test_the_quick_study(tmp_path, capsys):
     assert main(["study", "--quick", "--out", str(tmp_path)]) == 0
     page = (tmp_path / "report.html").read_text()
     assert "smaller" in capsys.readouterr().out and "smaller" in page
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]{0,9})', page))
     pictures, documents = (list(tmp_path.glob(f"figures/*.{kind}")) for kind in ("png", "pdf"))
-    assert page.count("<img") == len(pictures) == len(documents) == 3 * 5 * 2 + 4 + 2
+    assert page.count("<img") == len(pictures) == len(documents) == 3 * (5 + 2) + 2 + 2
     assert page.count('class="verdict') == 38
