@@ -11,7 +11,7 @@ from offpol_agents.engine.tracing import is_elementwise
 from offpol_agents.method import CHOICES, REQUIRED, Method, check_parameter
 from offpol_agents.rules import Params, Rule, State, Transition
 from offpol_agents.rules.base import VECTORS
-from offpol_agents.wrapper import PLUMBING, Env, LearnerWrapper, StepSize
+from offpol_agents.wrapper import OPTIONS, PLUMBING, Env, LearnerWrapper, StepSize
 
 # A sweep's table has these columns, and its function these arguments.
 _RESERVED = (
@@ -117,7 +117,7 @@ def from_rule(rule: Rule | None = None, /, **defaults: float | str) -> Any:
     def __init__(self: LearnerWrapper, env: Env, alpha: StepSize, lam: Any = defaults["lam"], **more: Any) -> None:
         LearnerWrapper.__init__(self, env, alpha=alpha, lam=lam, **more)
 
-    keywords = {**{k: v for k, v in defaults.items() if k != "lam"}, **dict.fromkeys(PLUMBING[2:])}
+    keywords = {**{k: v for k, v in defaults.items() if k != "lam"}, **dict.fromkeys(OPTIONS)}
     arguments = list(inspect.signature(__init__).parameters.values())[:-1]
     arguments += [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in keywords.items()]
     __init__.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]

@@ -38,7 +38,7 @@ def follow_behavior(env: Env, seed: int) -> Iterator[None]:
             if position is None:
                 env.reset()
                 continue
-            # The same action as action_space.sample(probability=...), in a twentieth of the time.
+            # The same action as action_space.sample(probability=...), without its checks, which are slow.
             sums = list(accumulate(position.behavior))
             _, _, terminated, truncated, _ = env.step(actions[bisect_right([s / sums[-1] for s in sums], draw())])
             if terminated or truncated:

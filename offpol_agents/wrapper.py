@@ -19,7 +19,8 @@ from offpol_gym.predictions import Policy
 Env = gym.Env[Any, Any]
 StepSize = float | Callable[[int], float]
 
-PLUMBING = ("self", "env", "initial_weights", "features", "behavior")
+OPTIONS = ("initial_weights", "features", "behavior")  # arguments of a learner that its rule never sees
+PLUMBING = ("self", "env", *OPTIONS)
 
 _ARGUMENTS = {
     "env": "an env whose `info` follows the contract.",

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.engine import problem, tracing
-from offpol_agents.engine.job import Job, default_steps, score
+from offpol_agents.engine.job import Job, default_steps, score, stack_settings
 from offpol_agents.loop import follow_behavior
 from offpol_agents.names import describe
 from offpol_agents.wrappers import ETD, TD
@@ -51,8 +51,7 @@ def demo(args: argparse.Namespace) -> None:
     for learner in tqdm((TD, ETD), unit="learner", leave=False):
         method = learner.method
         params = method.parameters({"alpha": _DEMO_ALPHA}, None)
-        batch = {name: value if isinstance(value, str) else np.array([value]) for name, value in params.items()}
-        final = score(Job(method.rule, batch, problems, seeds, steps)).runs[0, 1]
+        final = score(Job(method.rule, stack_settings([params]), problems, seeds, steps)).runs[0, 1]
         exact = np.mean([task.value_error(method.fixed_point(task, params)) for task in tasks])
         spread = final.std(ddof=1) / len(final) ** 0.5
         bar = "#" * round(80 * final.mean())

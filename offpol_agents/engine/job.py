@@ -43,6 +43,14 @@ class StoppedError(Exception):
     """The job was told to stop."""
 
 
+def stack_settings(settings: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """A job's `params`, from settings that share their text options."""
+    return {
+        name: value if isinstance(value, str) else np.array([setting[name] for setting in settings])
+        for name, value in settings[0].items()
+    }
+
+
 def default_steps(task: TabularTask) -> int:
     """The length of a run in the paper."""
     return 50_000 if isinstance(task.layout, Rooms) else 20_000

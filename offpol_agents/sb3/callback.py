@@ -19,6 +19,7 @@ from offpol_agents.monitors import uncovered
 from offpol_agents.sb3.policies import action_probabilities, check_model
 from offpol_agents.sb3.statistics import Statistics
 from offpol_agents.sb3.tap import Tap
+from offpol_agents.wrapper import OPTIONS
 from offpol_gym.checks import Array
 
 _QUEUE = 128  # updates in a row cost half as much as between PyTorch calls, which empty the processor's caches
@@ -42,8 +43,7 @@ class PredictionCallback(Learning, BaseCallback):
     def __init__(self, learner: Any, *, verbose: int = 0, **arguments: Any) -> None:
         BaseCallback.__init__(self, verbose)
         self._method, self._arguments = method_of(learner), arguments
-        plumbing = ("features", "behavior", "initial_weights")
-        self._method.check({name: value for name, value in arguments.items() if name not in plumbing})
+        self._method.check({name: value for name, value in arguments.items() if name not in OPTIONS})
         self._loaded: tuple[Learner, storage.Saved] | None = None  # a file loaded before there is an env
         self._tap: Tap | None = None
         self._clock: int | None = None

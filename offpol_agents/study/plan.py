@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offpol_agents.custom import RowByRow
-from offpol_agents.engine.job import Job, score
+from offpol_agents.engine.job import Job, score, stack_settings
 from offpol_agents.engine.symbols import CompileError
 from offpol_agents.engine.tracing import FOLDED, Program, Shortcuts, trace
 from offpol_agents.method import Method
@@ -57,10 +57,7 @@ class Group:
                 yield Piece(range(first, min(first + _JOB_SETTINGS, count)), range(run, min(run + stride, runs)))
 
     def job(self, piece: Piece) -> Job:
-        params = {
-            name: value if isinstance(value, str) else np.array([self.settings[i][name] for i in piece.settings])
-            for name, value in self.settings[0].items()
-        }
+        params = stack_settings([self.settings[i] for i in piece.settings])
         seeds = [self.first_seed + run for run in piece.runs]
         problems = [self.experiment.source.problem(seed, self.shortcuts) for seed in seeds]
         return Job(self.rule, params, problems, seeds, self.experiment.steps)
