@@ -1,0 +1,96 @@
+"""Programs and files of a release keep working. The expected values were recorded by running that release."""
+
+import importlib
+import json
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+from gymnasium.envs.registration import EnvSpec, load_env_creator
+from numpy.testing import assert_allclose, assert_array_equal
+from pandas.testing import assert_frame_equal
+
+import offpol_agents as agents
+import offpol_gym
+from offpol_agents.rules import State, Transition
+
+import released
+from helpers import DATA, make
+
+FOLDER = DATA / "release-0.1"
+OFFERED = json.loads((FOLDER / "offered.json").read_text())
+WEIGHTS = dict(np.load(FOLDER / "weights.npz"))
+LEARNERS = released.learners()
+
+
+def accepts_every_call_of(new, old):
+    """The old parameters keep their places and defaults, and any new one is optional."""
+    by_name = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    for place, (name, kind, default) in enumerate(old):
+        new_place, new_kind, new_default = by_name.pop(name, (None, None, None))
+        if new_kind != kind or default not in (None, new_default) or ("POSITIONAL" in kind and new_place != place):
+            return False
+    return all(default is not None or kind.startswith("VAR") for _, kind, default in by_name.values())
+
+
+def test_every_public_name_keeps_its_signature():
+    now = released.surface()
+    assert not OFFERED["surface"].keys() - now.keys()
+    assert not [name for name, old in OFFERED["surface"].items() if old and not accepts_every_call_of(now[name], old)]
+
+
+def test_the_fields_that_rules_unpack_keep_their_places():
+    for kind in (State, Transition):
+        assert list(kind._fields) == [name for name, *_ in OFFERED["surface"][f"offpol_agents.rules:{kind.__name__}"]]
+
+
+def test_flags_and_ids():
+    now = released.flags()
+    assert all(set(flags) <= set(now[command]) for command, flags in OFFERED["flags"].items())
+    assert set(OFFERED["env_ids"]) <= set(offpol_gym.ENV_IDS) <= set(gym.registry)
+
+
+def test_a_stored_spec_makes_the_same_learner():
+    shown = gym.make(EnvSpec.from_json(OFFERED["spec"]["json"]))
+    assert isinstance(shown, agents.ShowLearning) and shown.prediction == 2
+    assert_array_equal(agents.run(shown, 200), agents.run(agents.GTD(make("FourRooms"), alpha=0.01, lam=0.5), 200))
+    assert load_env_creator(OFFERED["spec"]["predictions"]) is offpol_gym.PredictionWrapper
+
+
+def test_new_specs_name_the_released_entry_points():
+    assert released.spec() == OFFERED["spec"]
+    wrappers = importlib.import_module("offpol_agents.wrappers")
+    for name in {name.partition("-")[0] for name in LEARNERS} - {"Positional", "Branching"}:
+        assert getattr(wrappers, name) is getattr(agents, name)
+        assert getattr(agents, name).__module__ == wrappers.__name__
+
+
+def assert_same_weights(actual, expected):
+    assert expected.any()
+    assert_allclose(actual, expected, rtol=0, atol=1e-6 * abs(expected).max())
+
+
+@pytest.mark.filterwarnings("ignore:.*(every feature|impossible)")
+@pytest.mark.parametrize("name", LEARNERS)
+def test_seeded_runs_give_the_same_weights(name):
+    assert_same_weights(released.seeded_weights(LEARNERS[name]), WEIGHTS[name])
+
+
+@pytest.mark.parametrize("name", released.SAVED)
+def test_a_file_saved_in_mid_episode_continues(name):
+    def unmoved():
+        """A learner that stands in the right state, and has learned something else there."""
+        env = LEARNERS[name]()
+        return type(env)(env.env, **env.spec.additional_wrappers[-1].kwargs | {"lam": 0.0})
+
+    with pytest.warns(UserWarning, match="lam is 0.5 in the file"):
+        weights = released.interrupted_weights(unmoved, lambda env: env.load(FOLDER / f"{name}.npz"))
+    assert_same_weights(weights, WEIGHTS[f"continued {name}"])
+
+
+def test_an_unfinished_folder_resumes(tmp_path):
+    folder = shutil.copytree(FOLDER / "unfinished", tmp_path / "sweep")
+    released.sweep(folder)
+    assert_frame_equal(pd.read_csv(folder / "summary.csv"), pd.read_csv(FOLDER / "summary.csv"), rtol=1e-9)
