@@ -3,13 +3,10 @@
 import importlib
 from types import ModuleType
 
-from offpol_agents.custom import from_rule
+from offpol_agents.core.learner import Learner
+from offpol_agents.core.monitors import BehaviorMismatchWarning, CoverageWarning, DivergenceWarning
 from offpol_agents.features import TileCoder
-from offpol_agents.learner import Learner
-from offpol_agents.loop import run
-from offpol_agents.monitors import BehaviorMismatchWarning, CoverageWarning, DivergenceWarning
 from offpol_agents.view.wrapper import ShowLearning
-from offpol_agents.wrapper import LearnerWrapper
 from offpol_agents.wrappers import (
     ABTD,
     ETD,
@@ -29,6 +26,9 @@ from offpol_agents.wrappers import (
     TreeBackup,
     VTrace,
 )
+from offpol_agents.wrappers.base import LearnerWrapper
+from offpol_agents.wrappers.custom import from_rule
+from offpol_agents.wrappers.loop import run
 from offpol_gym import __version__ as __version__
 
 __all__ = [

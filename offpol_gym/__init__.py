@@ -3,8 +3,8 @@
 import gymnasium
 
 from offpol_gym.env import TabularEnv
-from offpol_gym.predictions import Prediction, PredictionWrapper, Step
-from offpol_gym.task import TabularTask
+from offpol_gym.predictions import Prediction, PredictionSet, PredictionWrapper, Step
+from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import BUILDERS
 from offpol_gym.tasks.rooms import task_from_map
 from offpol_gym.tasks.toy_text import task_from_toy_text
@@ -13,6 +13,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ENV_IDS",
     "Prediction",
+    "PredictionSet",
     "PredictionWrapper",
     "Step",
     "TabularEnv",

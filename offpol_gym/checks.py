@@ -1,8 +1,8 @@
 """Argument checks whose errors name the argument and what is allowed."""
 
+import decimal
 import math
 import numbers
-import operator
 from collections.abc import Collection
 from typing import Any
 
@@ -16,11 +16,25 @@ Array = NDArray[np.float64]
 SUM_TOLERANCE = 1e-5
 
 
-def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, inf: bool = False) -> float:
-    """`value` as a float in [low, high]. Infinity passes only if `inf` is set."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
+def scalar(value: Any) -> Any:
+    """The Python value inside a NumPy, pandas or PyTorch object of one element. Anything else is returned as it is."""
+    shape = getattr(value, "shape", None)
+    return value.item() if shape is not None and math.prod(shape) == 1 and not _is_masked(value) else value
+
+
+def _is_masked(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and bool(np.any(getattr(value, "mask", False)))
+
+
+def number(
+    name: str, value: Any, low: float = -math.inf, high: float = math.inf, inf: bool = False, flags: bool = False
+) -> float:
+    """`value` as a float in [low, high]. Infinity passes only if `inf` is set, and True or False if `flags` is."""
+    real = type(value) is float
+    if not real:
+        value = scalar(value)
+        value = float(value) if isinstance(value, decimal.Decimal) else value
+        real = isinstance(value, numbers.Real) and (flags or not isinstance(value, bool))
     if real and low <= value <= high and (inf or math.isfinite(value)):
         return float(value)
     if high < math.inf:
@@ -31,16 +45,20 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
-    """`value` as an int in [low, high]."""
-    try:
-        result = operator.index(value)
-    except TypeError:
-        pass
-    else:
-        if low <= result and (high is None or result <= high) and not isinstance(value, bool):
-            return result
+    """`value` as an int in [low, high]. A whole float passes, since a row of a table has one type throughout."""
+    whole = value
+    if type(whole) is not int:
+        whole = scalar(value)
+        if whole.is_integer() if isinstance(whole, float) else _is_index(whole):
+            whole = int(whole)
+    if type(whole) is int and low <= whole and (high is None or whole <= high):
+        return whole
     allowed = f">= {low}" if high is None else f"from {low} to {high}"
     raise ValueError(f"{name} must be an integer {allowed}, got {value!r}")
+
+
+def _is_index(value: Any) -> bool:
+    return hasattr(value, "__index__") and not isinstance(value, bool) and getattr(value, "ndim", 0) == 0
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -49,12 +67,37 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
 
 
+def flag(name: str, value: Any) -> bool:
+    """True or False, or 1 or 0. Python would take NaN and "False" for true."""
+    if value is True or value is False:
+        return value
+    plain = scalar(value)
+    if isinstance(plain, numbers.Real) and plain in (0, 1):
+        return bool(plain)
+    raise ValueError(f"{name} must be True or False, got {value!r}")
+
+
 def array(name: str, value: Any) -> Array:
-    """A float64 copy of `value`."""
+    """A C-ordered float64 copy of `value`. What is masked becomes NaN."""
+    if type(value) is np.ndarray and value.dtype.kind in "fiub":
+        return value.astype(np.float64, order="C")
     try:
-        return np.array(value, dtype=np.float64)
-    except (TypeError, ValueError) as error:
+        given = np.asarray(_detached(value))
+        if given.dtype.kind in "cmM":  # NumPy would drop an imaginary part, and count a date's ticks
+            raise TypeError(f"it holds {given.dtype}")
+        result = given.astype(np.float64, order="C")
+    except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    return np.where(value.mask, np.nan, result) if _is_masked(value) else result
+
+
+def _detached(value: Any) -> Any:
+    """NumPy can't read a PyTorch tensor that has a gradient, a short float, or another device."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):
+        return [_detached(item) for item in value]
+    if hasattr(value, "detach") and not value.is_complex():
+        return value.detach().cpu().double().numpy()
+    return value
 
 
 def finite_array(name: str, value: Any) -> Array:

@@ -8,11 +8,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.utils import seeding
 
-from offpol_gym import chains, checks
+from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.layout import Cell, Rooms
+from offpol_gym.contract import Receipt
 from offpol_gym.rendering import RENDER_MODES, Moment, Move
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular import chains
+from offpol_gym.tabular.layout import Cell, Rooms
+from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import build
 
 if TYPE_CHECKING:
@@ -99,6 +101,14 @@ class TabularEnv(gym.Env[Array, Any]):
     @prediction.setter
     def prediction(self, k: int) -> None:
         self._prediction = checks.integer("prediction", k, 0, self.task.num_predictions - 1)
+
+    @property
+    def receipt(self) -> Receipt:
+        """The latest step, for learners to compare with what reached them."""
+        if self._previous is None:
+            return Receipt(self._clock, 0, None)
+        state, action, outcome = self._previous
+        return Receipt(self._clock, action, float(self.task.cumulants[:, state, action, outcome].sum()))
 
     @property
     def cells(self) -> tuple[Cell, ...]:

@@ -6,7 +6,8 @@ import zipfile
 
 import pytest
 
-from offpol_agents import custom, learner, loop
+from offpol_agents.core import learner
+from offpol_agents.wrappers import custom, loop
 
 from helpers import ROOT, python
 

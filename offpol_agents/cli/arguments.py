@@ -13,9 +13,9 @@ from typing import Any
 
 import gymnasium as gym
 
-from offpol_agents.method import REQUIRED, method_of
-from offpol_agents.names import find_env, find_learner
-from offpol_agents.wrapper import Env, LearnerWrapper
+from offpol_agents.core.method import REQUIRED, method_of
+from offpol_agents.wrappers.base import Env, LearnerWrapper
+from offpol_agents.wrappers.names import find_env, find_learner
 from offpol_gym import TabularEnv, TabularTask, task_from_map
 
 PARAMETERS = {

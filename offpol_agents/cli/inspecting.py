@@ -4,10 +4,11 @@ import argparse
 
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
-from offpol_agents.names import short_name
-from offpol_agents.wrapper import has_time_limit
 from offpol_agents.wrappers import LEARNERS
-from offpol_gym import ENV_IDS, TabularTask, checks, exact
+from offpol_agents.wrappers.base import has_time_limit
+from offpol_agents.wrappers.names import short_name
+from offpol_gym import ENV_IDS, TabularTask, checks
+from offpol_gym.tabular import exact
 from offpol_gym.tasks import BUILDERS
 
 

@@ -12,7 +12,7 @@ import gymnasium as gym
 
 import offpol_gym
 from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, count
-from offpol_agents.method import suggestion
+from offpol_agents.core.method import suggestion
 
 _LEARNER = "a name from `offpol list`, or FILE.py:NAME for your own rule"
 _RESUMES = ("sweep", "study")

@@ -8,7 +8,7 @@ import numpy as np
 
 from offpol_agents.cli import arguments
 from offpol_agents.cli.watching import QUIT_KEYS, with_help
-from offpol_agents.wrapper import Env
+from offpol_agents.wrappers.base import Env
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.scenes import Scene

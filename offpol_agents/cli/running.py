@@ -8,10 +8,11 @@ from tqdm import tqdm
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.engine import problem, tracing
-from offpol_agents.engine.job import Job, default_steps, score, stack_settings
-from offpol_agents.loop import follow_behavior
-from offpol_agents.names import describe
+from offpol_agents.engine.job import Job, default_steps, stack_settings
+from offpol_agents.engine.scoring import score
 from offpol_agents.wrappers import ETD, TD
+from offpol_agents.wrappers.loop import follow_behavior
+from offpol_agents.wrappers.names import describe
 from offpol_gym.tasks import build
 
 _DEMO_RUNS, _DEMO_ALPHA = 50, 2.0**-8

@@ -8,7 +8,7 @@ from typing import Any
 from offpol_agents import study as studies
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import print_table
-from offpol_agents.study import labels
+from offpol_agents.study.report import labels
 
 
 def _final(row: Any) -> str:

@@ -9,11 +9,11 @@ from itertools import islice
 from PIL import Image
 from tqdm import tqdm
 
-from offpol_agents import files
 from offpol_agents.cli import arguments
-from offpol_agents.loop import follow_behavior
+from offpol_agents.core import files
 from offpol_agents.view.dashboard import SIZE, Dashboard
 from offpol_agents.view.wrapper import ShowLearning
+from offpol_agents.wrappers.loop import follow_behavior
 from offpol_gym import checks
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import pygame

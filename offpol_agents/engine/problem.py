@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from offpol_agents.engine.tracing import Shortcuts
 from offpol_agents.rules.base import EPISODE_START
-from offpol_gym import TabularTask, chains, exact
+from offpol_gym import TabularTask
 from offpol_gym.checks import Array
+from offpol_gym.tabular import chains, exact
 
 METRICS = ("value_error", "root_mspbe")
 COLUMNS = ("interest", "reward", "gamma_next", "rho", "pi", "b", "first")

@@ -4,12 +4,12 @@ from offpol_agents import extras
 
 extras.require("study")
 
-from offpol_agents.study.api import run_study, sweep  # noqa: E402
-from offpol_agents.study.page import write_report  # noqa: E402
-from offpol_agents.study.plan import NumPyFallbackWarning  # noqa: E402
-from offpol_agents.study.plots import plot_learning_curves, plot_sensitivity, plot_step_sizes  # noqa: E402
-from offpol_agents.study.results import Results  # noqa: E402
-from offpol_agents.study.store import load_results  # noqa: E402
+from offpol_agents.study.report.page import write_report  # noqa: E402
+from offpol_agents.study.report.plots import plot_learning_curves, plot_sensitivity, plot_step_sizes  # noqa: E402
+from offpol_agents.study.sweeps.api import run_study, sweep  # noqa: E402
+from offpol_agents.study.sweeps.plan import NumPyFallbackWarning  # noqa: E402
+from offpol_agents.study.sweeps.results import Results  # noqa: E402
+from offpol_agents.study.sweeps.store import load_results  # noqa: E402
 
 __all__ = [
     "NumPyFallbackWarning",

@@ -7,9 +7,9 @@ import numpy as np
 
 from offpol_agents.view import scales
 from offpol_gym.checks import Array
-from offpol_gym.layout import Cell
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Surface, pygame
+from offpol_gym.tabular.layout import Cell
 
 Rect = pygame.Rect
 TRUE = "#A9B1BC"

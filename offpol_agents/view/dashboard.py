@@ -6,12 +6,12 @@ from offpol_agents.view import charts, scales
 from offpol_agents.view.charts import Rect
 from offpol_agents.view.history import Progress
 from offpol_gym import TabularTask
-from offpol_gym.layout import Rooms
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Surface, pygame
 from offpol_gym.rendering.grid import GridWorld, cells_of
 from offpol_gym.rendering.scenes import legend, prediction_caption, world_type
 from offpol_gym.rendering.text import status
+from offpol_gym.tabular.layout import Rooms
 
 SIZE = (992, 640)
 _LEFT, _TOP, _PANEL, _LOWER = 20, 72, 288, 396

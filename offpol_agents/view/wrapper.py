@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents.loop import learner_in
-from offpol_agents.names import describe
 from offpol_agents.view.history import ErrorHistory, Progress
-from offpol_agents.wrapper import Env
+from offpol_agents.wrappers.base import Env
+from offpol_agents.wrappers.loop import learner_in
+from offpol_agents.wrappers.names import describe
 from offpol_gym import TabularEnv, checks
 from offpol_gym.rendering import RENDER_MODES, text
 

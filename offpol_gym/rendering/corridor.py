@@ -8,7 +8,7 @@ from offpol_gym.rendering import Moment
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point, curve
 from offpol_gym.rendering.world import World
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.task import TabularTask
 
 _LEFT, _WALL, _MIDDLE, _HALF = 140, 34, 108, 28
 

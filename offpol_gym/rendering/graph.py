@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from offpol_gym.layout import Graph
 from offpol_gym.rendering import Moment
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point, curve
 from offpol_gym.rendering.world import World
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import Graph
+from offpol_gym.tabular.task import TabularTask
 
 _ACTION_COLORS = (ink.BEHAVIOR, ink.TARGET, ink.GOAL, "#CC79A7")
 MAX_STATES, MAX_ACTIONS = 12, len(_ACTION_COLORS)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from offpol_gym.layout import MOVES, Cell, Rooms
 from offpol_gym.rendering import Moment
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point
 from offpol_gym.rendering.world import World
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import MOVES, Cell, Rooms
+from offpol_gym.tabular.task import TabularTask
 
 
 def cells_of(task: TabularTask) -> tuple[Cell, ...]:

@@ -2,7 +2,6 @@
 
 import functools
 
-from offpol_gym.layout import Corridor, Graph
 from offpol_gym.rendering import Moment, graph
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Surface
@@ -10,7 +9,8 @@ from offpol_gym.rendering.corridor import CorridorWorld
 from offpol_gym.rendering.grid import GridWorld
 from offpol_gym.rendering.text import status
 from offpol_gym.rendering.world import World
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import Corridor, Graph
+from offpol_gym.tabular.task import TabularTask
 
 MARGIN, _HEADER, _FOOTER = 16, 44, 68
 

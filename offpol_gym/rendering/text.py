@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from offpol_gym.layout import Corridor, Rooms
 from offpol_gym.rendering import Moment
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import Corridor, Rooms
+from offpol_gym.tabular.task import TabularTask
 
 _ARROWS = {(0,): "↑", (1,): "↓", (2,): "←", (3,): "→", (0, 2): "↖", (0, 3): "↗", (1, 2): "↙", (1, 3): "↘"}
 

@@ -50,7 +50,7 @@ class Window:
         self._title, self._clock = f"{title} - offpol-gym", pygame.time.Clock()
         self._window: Any = None
         self._keys: list[int] = []
-        self._dismissed = False
+        self.dismissed = False
 
     def show(self, surface: Surface, fps: float) -> list[int]:
         """Show a frame, and return the keys pressed since the last. Closing the window ends the program."""
@@ -63,22 +63,27 @@ class Window:
         self._window.flip()
         self._clock.tick(fps)
         for event in pygame.event.get():  # there is one queue for all windows
-            source = getattr(event, "window", None)
-            owner = self if source is None else next((w for w in _windows if w._window is source), None)
-            if owner and event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
-                owner._dismissed = True
-            elif owner and event.type == pygame.KEYDOWN:
-                owner._keys.append(event.key)
-        if any(window._dismissed for window in _windows):
+            for window in _windows:
+                window.receive(event, self._window)
+        if any(window.dismissed for window in _windows):
             _close_all()
             raise SystemExit(0)
         keys, self._keys = self._keys, []
         return keys
 
+    def receive(self, event: Any, default: Any) -> None:
+        """Take the event if it is this window's. One that names no window is `default`'s."""
+        if (getattr(event, "window", None) or default) is not self._window:
+            return
+        if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
+            self.dismissed = True
+        elif event.type == pygame.KEYDOWN:
+            self._keys.append(event.key)
+
     def close(self) -> None:
         if self._window is not None:
             self._window.destroy()
-        self._window, self._dismissed = None, False
+        self._window, self.dismissed = None, False
         _windows.discard(self)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 from offpol_gym.rendering import Moment
 from offpol_gym.rendering.canvas import AGENT, Canvas, Point, Surface, disc, stamp
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.task import TabularTask
 
 
 class World:

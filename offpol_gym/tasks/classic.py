@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offpol_gym import checks
-from offpol_gym.layout import Graph
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import Graph
+from offpol_gym.tabular.task import TabularTask
 
 
 def _row(states: int) -> Graph:

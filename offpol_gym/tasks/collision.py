@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.layout import Corridor
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.layout import Corridor
+from offpol_gym.tabular.task import TabularTask
 
 _STATES = 8
 

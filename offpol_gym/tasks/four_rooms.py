@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from numpy.typing import ArrayLike
 
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks.rooms import task_from_map
 
 MAP = """

@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from offpol_gym import tables
-from offpol_gym.layout import Cell
+from offpol_gym.tabular import tables
+from offpol_gym.tabular.layout import Cell
 
 MAX_SIDE = 100
 _MAX_BYTES = 1_000_000

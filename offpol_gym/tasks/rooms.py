@@ -8,10 +8,11 @@ from collections.abc import Collection, Iterable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_gym import checks, tables
+from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.layout import MOVE_NAMES, MOVES, Cell, Rooms
-from offpol_gym.task import TabularTask
+from offpol_gym.tabular import tables
+from offpol_gym.tabular.layout import MOVE_NAMES, MOVES, Cell, Rooms
+from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import maps
 
 _MAX_PREDICTIONS = 256

@@ -6,8 +6,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_gym import checks, tables
-from offpol_gym.task import TabularTask
+from offpol_gym import checks
+from offpol_gym.tabular import tables
+from offpol_gym.tabular.task import TabularTask
 
 
 def task_from_toy_text(

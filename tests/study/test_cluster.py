@@ -69,7 +69,7 @@ def Fast(s, t, p):
 
 
 def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("offpol_agents.study.workers._installed_code", lambda: "other")
+    monkeypatch.setattr("offpol_agents.study.sweeps.workers._installed_code", lambda: "other")
     status = main(
         ["sweep", "boyan", "--learners", "td", "--scheduler", client.scheduler.address, "--out", str(tmp_path)]
     )

@@ -13,7 +13,8 @@ from pandas.testing import assert_frame_equal
 
 from offpol_agents import TD, run
 from offpol_agents.cli import main
-from offpol_agents.study import load_results, runner, sweep, write_report
+from offpol_agents.study import load_results, sweep, write_report
+from offpol_agents.study.sweeps import runner
 
 from helpers import DATA, make, python
 

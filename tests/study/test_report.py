@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 
 from offpol_agents import study
 from offpol_agents.cli import main
-from offpol_agents.study import claims, figures, paper
+from offpol_agents.study.report import claims, figures
+from offpol_agents.study.sweeps import paper
 from offpol_gym import task_from_map
 
 

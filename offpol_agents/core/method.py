@@ -1,0 +1,118 @@
+"""A method is a rule with its parameters: what the wrappers, the sweeps and the command line share."""
+
+import difflib
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from offpol_agents.rules import Params, Rule, Transition, traces
+from offpol_gym import TabularTask, checks
+from offpol_gym.checks import Array
+from offpol_gym.tabular import exact
+
+REQUIRED = "required"  # the default of a parameter that has none
+CHOICES = {"correction": ("full", "partial"), "weighting": exact.WEIGHTINGS}
+_FRACTIONS = ("lam", "zeta", "beta")
+_SIZES = ("alpha", "eta", "regularization", "psi_0", "psi_max")
+_CAPS = ("c_bar", "rho_bar")
+
+
+def suggestion(word: str, options: Collection[str]) -> str:
+    """The end of an error message about an unknown name."""
+    spelled = {option.lower(): option for option in options}
+    nearest = difflib.get_close_matches(word.lower(), spelled, n=1, cutoff=0.5)
+    return (f"Did you mean {spelled[nearest[0]]}? " if nearest else "") + f"Choose from: {', '.join(options)}"
+
+
+def check_parameter(name: str, value: Any) -> float | str:
+    if name in CHOICES:
+        return checks.choice(name, value, CHOICES[name])
+    if name in _FRACTIONS:
+        return checks.number(name, value, 0, 1)
+    return checks.number(name, value, 0 if name in _SIZES + _CAPS else -math.inf, inf=name in _CAPS)
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    rule: Rule
+    defaults: Mapping[str, Any]
+    fixed: Mapping[str, Any] = field(default_factory=dict)  # parameters that the method decides itself
+    decay: traces.Decay | None = None  # None for a user's rule, whose fixed point is unknown
+
+    @property
+    def least_squares(self) -> bool:
+        return "alpha" not in self.defaults
+
+    def parameters(self, given: Mapping[str, Any], task: TabularTask | None) -> dict[str, Any]:
+        """Every parameter, checked, with defaults filled in. `alpha` may be a schedule."""
+        values = self.check(given)
+        if "psi_0" in values:
+            values.update(_psi(values, task))
+        if task is not None and values.get("weighting") == "alternative-life":
+            exact.require_episodes(task)
+        return values
+
+    def check(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The part of `parameters` that needs no task."""
+        for name in given:
+            if name not in self.defaults:
+                raise ValueError(f"{self.name} has no parameter {name!r}. {suggestion(name, self.defaults)}")
+        values = {**self.defaults, **given}
+        for name, value in values.items():
+            if value is REQUIRED:
+                raise ValueError(f"{self.name} needs a value for {name}")
+            if not (name == "alpha" and callable(value)) and not (value is None and self.defaults[name] is None):
+                values[name] = check_parameter(name, value)
+        return {**values, **self.fixed}
+
+    def fixed_point(self, task: TabularTask, params: Mapping[str, Any]) -> Array:
+        """The (K, d) weights at which this method's expected update is zero."""
+        if self.decay is None:
+            raise ValueError(f"the fixed point of {self.name} is not known; task.fixed_point() gives TD's")
+        blank = Transition(*[None] * len(Transition._fields))
+        rows = []
+        for k, (pi, rho) in enumerate(zip(task.targets, task.rho, strict=True)):
+            pairs = blank._replace(rho_prev=rho, pi_prev=pi, b_prev=task.behavior)
+            update = exact.expected_update(
+                task,
+                k,
+                params.get("lam", 0.0),
+                params.get("weighting", "excursion"),
+                beta=params.get("beta"),
+                decay=self.decay(pairs, Params(**params)),
+                rho_bar=params.get("rho_bar", math.inf),
+                correction=params["correction"],
+            )
+            rows.append(update.fixed_point())
+        return np.array(rows)
+
+
+def _psi(values: Mapping[str, Any], task: TabularTask | None) -> dict[str, float]:
+    """ABTD's ψ_0 and ψ_max: as given, or from the task's probabilities."""
+    psi = {name: values[name] for name in ("psi_0", "psi_max")}
+    if task is not None:
+        larger = np.maximum(task.targets, task.behavior)
+        found = {"psi_0": 1 / larger.max(), "psi_max": 1 / larger[larger > 0].min()}
+    elif values["zeta"] > 0 and (psi["psi_0"] is None or (values["zeta"] > 0.5 and psi["psi_max"] is None)):
+        raise ValueError(
+            "with no task to read them from, give psi_0 and psi_max: "
+            "1 over the largest and over the smallest positive value of max(b, π)"
+        )
+    else:
+        found = {"psi_0": 0.0, "psi_max": psi["psi_0"] or 0.0}  # whichever is missing has no effect at this ζ
+    psi = {name: float(found[name] if value is None else value) for name, value in psi.items()}
+    if psi["psi_max"] < psi["psi_0"]:
+        raise ValueError(f"psi_max must be >= psi_0, got {psi['psi_max']:g} and {psi['psi_0']:g}")
+    return psi
+
+
+def method_of(learner: Any) -> Method:
+    """The method behind a learner class such as `offpol_agents.ETD`."""
+    method = getattr(learner, "method", None) if isinstance(learner, type) else learner
+    if not isinstance(method, Method):
+        raise ValueError(f"expected a learner class such as offpol_agents.ETD, got {learner!r}")
+    return method

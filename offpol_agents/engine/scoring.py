@@ -1,0 +1,51 @@
+"""Run a job on the back end that suits it, and reduce its errors to scores."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.engine.job import Job, Scores, Totals, bin_edges, final_steps
+from offpol_agents.engine.tracing import Program
+from offpol_gym import linear
+from offpol_gym.checks import Array
+
+_PROBE = 2.0**20  # large, so that b - (b - Aw) loses nothing of A
+
+
+def _simulate(job: Job, shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
+    if isinstance(job.rule, Program):
+        from offpol_agents.engine.compiled import simulate
+    else:
+        from offpol_agents.engine.batched import simulate
+    return simulate(job, bin_edges(job.steps), shifts, stop)
+
+
+@np.errstate(all="ignore")
+def score(job: Job, stop: NDArray[np.bool_] | None = None) -> Scores:
+    """Run the job. Setting `stop[0]` from another thread ends it early, with `StoppedError`."""
+    stop = np.zeros(1, dtype=bool) if stop is None else stop
+    edges = bin_edges(job.steps)
+    if "alpha" not in job.params:
+        final = np.array([_least_squares(job, setting, stop) for setting in range(len(job.params["lam"]))])
+        runs = np.stack([np.full_like(final, np.nan), final, np.isinf(final)], 1)
+        return Scores(runs, np.full((len(final), 2, len(edges) - 1), np.nan))
+    totals = _simulate(job, None, stop)
+    sums = np.ascontiguousarray(np.where(np.isnan(totals.sums), np.inf, totals.sums)) / len(job.problems[0].rows)
+    tail = final_steps(job.steps)
+    auc, final = sums.sum(-1) / job.steps, sums[..., edges.searchsorted(job.steps - tail) :].sum(-1) / tail
+    curves = sums / np.diff(edges)
+    mean = curves.mean(0)
+    runs = np.stack([auc.T, final.T, totals.diverged.T], 1)
+    return Scores(runs, np.stack([mean, np.square(curves - mean).sum(0)], 1))
+
+
+def _least_squares(job: Job, setting: int, stop: NDArray[np.bool_]) -> list[float]:
+    """Each run's error at its end. The rule sums b - Aw, so w = 0 gives b and each axis a column of A."""
+    errors = []
+    for problem, seed in zip(job.problems, job.seeds, strict=True):
+        probes = _PROBE * np.eye(problem.width + 1, problem.width, -1)
+        params = {k: v if isinstance(v, str) else np.full(len(probes), v[setting]) for k, v in job.params.items()}
+        start = problem._replace(initial=0 * problem.initial)
+        sums = _simulate(Job(job.rule, params, [start], [seed], job.steps), probes, stop).h[0]
+        solutions = [linear.solve((h[0] - h[1:]).T / _PROBE, h[0]) for h in sums]
+        errors.append(float(np.mean([problem.error(k, w) for k, w in enumerate(solutions)])))
+    return [error if np.isfinite(error) else np.inf for error in errors]

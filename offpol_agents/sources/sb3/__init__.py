@@ -1,0 +1,1 @@
+"""Stable-Baselines3 as a source. `offpol_agents.sb3` is its public face."""

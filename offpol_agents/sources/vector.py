@@ -1,0 +1,87 @@
+"""One learner over the copies of a Gymnasium vector env."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
+
+from offpol_agents.sources.follower import ARRIVAL_KEYS, STEP_KEYS, Follower
+from offpol_agents.sources.learning import Learning
+
+__all__ = ["VectorLearner"]
+
+_KEYS = ("state", *ARRIVAL_KEYS, *STEP_KEYS)
+
+
+def _row(infos: Any, copy: int) -> dict[str, Any]:
+    """One copy's info. Rows that the mask leaves out hold zeros, which would pass for a discount of 0."""
+    if not isinstance(infos, dict):
+        raise ValueError("info must be a dict of arrays: put DictInfoToList outside VectorLearner")
+    row = {key: infos[key][copy] for key in _KEYS if key in infos and infos[f"_{key}"][copy]}
+    for key in row:
+        if key != "state" and infos[key].dtype.kind in "biu":
+            raise ValueError(
+                f'info["{key}"] has dtype {infos[key].dtype}. A vector env takes the dtype from one copy and '
+                "rounds the others to it, so the env must emit floats"
+            )
+    if "behavior_prob" in row:
+        row["behavior_prob"] = float(row["behavior_prob"])
+    return row
+
+
+class VectorLearner(Learning, VectorWrapper):
+    """Learns one set of weights from every copy, with separate traces for each.
+
+    Each step updates from the copies in order. All three autoreset modes work, sync or async.
+
+    Args:
+        envs: a vector env whose copies follow the `info` contract.
+        learner: a learner class, such as `offpol_agents.ETD`.
+        **arguments: that class's arguments. `features` and `behavior` get one copy's observation.
+    """
+
+    def __init__(self, envs: VectorEnv, learner: Any, **arguments: Any) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise ValueError(f"envs must be a gymnasium.vector.VectorEnv, as from gym.make_vec, got {envs!r}")
+        VectorWrapper.__init__(self, envs)
+        # Some Gymnasium releases share one metadata dict among vector envs, so the attribute comes first.
+        mode = getattr(envs.unwrapped, "autoreset_mode", None) or envs.metadata.get("autoreset_mode")
+        if mode is None:
+            raise ValueError('envs must say how it resets, in metadata["autoreset_mode"]')
+        self._mode = AutoresetMode(mode)
+        spaces = envs.single_observation_space, envs.single_action_space
+        self._follower = Follower(learner, *spaces, self._attribute, **arguments)
+
+    def _attribute(self, name: str) -> list[Any]:
+        call = getattr(self.env.unwrapped, "call", None)
+        # Asking an async copy for an attribute that it lacks would kill its process.
+        return list(call("get_wrapper_attr", name)) if call and all(call("has_wrapper_attr", name)) else [None]
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        mask = (options or {}).get("reset_mask")  # read first: the env removes it from the dict
+        observations, infos = self.env.reset(seed=seed, options=options)
+        for copy, obs in enumerate(iterate(self.observation_space, observations)):
+            if mask is None or mask[copy]:
+                self._follower.begin(copy, obs, _row(infos, copy))
+        return observations, infos
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        result = observations, _, terminations, truncations, infos = self.env.step(actions)
+        rows = zip(np.asarray(actions), iterate(self.observation_space, observations), strict=True)
+        done = 0
+        try:
+            for copy, (action, obs) in enumerate(rows):
+                flags, info = (bool(terminations[copy]), bool(truncations[copy])), _row(infos, copy)
+                if any(flags) and self._mode is AutoresetMode.SAME_STEP:
+                    self._follower.advance(
+                        copy, action, infos["final_obs"][copy], *flags, _row(infos["final_info"], copy)
+                    )
+                    self._follower.begin(copy, obs, info)
+                else:
+                    self._follower.advance(copy, action, obs, *flags, info)
+                done += 1
+        finally:
+            for copy in range(done, self.num_envs):  # after an error, these have moved on unseen
+                self.learner.reset(copy)
+        return result

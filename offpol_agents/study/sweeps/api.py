@@ -1,0 +1,67 @@
+"""The two ways to start work: a sweep of your own, or the paper's study."""
+
+import os
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from offpol_agents.study.sweeps import grid, paper, runner
+
+
+def sweep(
+    env: Any,
+    learners: Any = None,
+    *,
+    alpha: Any = None,
+    lam: Any = None,
+    eta: Any = None,
+    beta: Any = None,
+    zeta: Any = None,
+    correction: Any = None,
+    runs: int = grid.PAPER_RUNS,
+    steps: int | None = None,
+    metric: str = "value_error",
+    env_args: Mapping[str, Any] | None = None,
+    out: str | os.PathLike[str] | None = None,
+    threads: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+    **parameters: Any,
+) -> pd.DataFrame:
+    """Run every combination of parameters, and return a table with one row a setting.
+
+    Run r is `offpol_agents.run(..., seed=r)`, with `feature_seed=r` on Collision.
+
+    Args:
+        env: an id or short name, a `TabularTask`, or an env (whose features then serve every run).
+        learners: classes or names. By default the paper's twelve, less AltLifeTD on a continuing task.
+        alpha, lam, eta, beta, zeta, correction, **parameters: a value or a list, for the learners that take
+            it. By default the paper's grid, or else the learner's default.
+        steps: by default 50,000 in rooms and 20,000 elsewhere.
+        metric: `"value_error"`, or `"root_mspbe"` (with λ = 0 and the excursion weighting).
+        env_args: arguments of the env, such as `{"num_tilings": 3}`.
+        out: a folder to keep the results in, resume from, and report on.
+        threads: by default, one for each core.
+        client: a `dask.distributed.Client`, or a scheduler's address, to run on in place of threads.
+    """
+    source = grid.Source(env, env_args or {}, metric)
+    given = {"alpha": alpha, "lam": lam, "eta": eta, "beta": beta, "zeta": zeta, "correction": correction}
+    experiment = grid.experiment("sweep", source, grid.grids(learners, source.task, given | parameters), runs, steps)
+    return runner.carry_out("sweep", [experiment], out, threads, client, progress).summary.copy()
+
+
+def run_study(
+    out: str | os.PathLike[str],
+    *,
+    quick: bool = False,
+    threads: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run every experiment in the paper, or with `quick` a smaller version. Returns the table of settings."""
+    if quick and progress:
+        print(f"{paper.QUICK} It is smaller, so its figures are not the paper's.", file=sys.stderr)
+    kind = "quick study" if quick else "study"
+    return runner.carry_out(kind, paper.experiments(quick), out, threads, client, progress).summary.copy()

@@ -1,0 +1,132 @@
+"""Split experiments into groups of settings that share a kernel, and groups into jobs."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offpol_agents.core.method import Method
+from offpol_agents.engine.job import Job, stack_settings
+from offpol_agents.engine.rowwise import RowByRow
+from offpol_agents.engine.scoring import score
+from offpol_agents.engine.symbols import CompileError
+from offpol_agents.engine.tracing import FOLDED, Program, Shortcuts, trace
+from offpol_agents.rules import Rule
+from offpol_agents.study.sweeps import fingerprint
+from offpol_agents.study.sweeps.grid import Experiment
+from offpol_agents.wrappers import BASELINES
+
+# Kernels are unrolled over features, and past these widths they take too long to compile.
+MAX_WIDTH = 128
+MAX_WIDTH_UNROTATED = 32
+# A job is about a second's work, which is all that an interruption loses.
+_JOB_SETTINGS, _JOB_STEPS, _JOB_RUNS = 512, 500_000, 50
+
+
+class NumPyFallbackWarning(UserWarning):
+    """A sweep is running on NumPy, which is right but much slower than compiled kernels."""
+
+
+class Piece(NamedTuple):
+    settings: range
+    runs: range
+
+
+@dataclass(frozen=True)
+class Group:
+    experiment: Experiment
+    method: Method
+    settings: list[dict[str, Any]]
+    rule: Program | Rule
+    shortcuts: Shortcuts
+    identity: str  # changes whenever what the rule computes does
+    role: str = "sweep"  # or "baseline", or "fresh"
+    sources: tuple[int, ...] = ()  # for "fresh": the rows of the summary that are rerun
+
+    @property
+    def first_seed(self) -> int:
+        return self.experiment.runs if self.role == "fresh" else 0
+
+    def pieces(self) -> Iterator[Piece]:
+        """The split depends on the request alone, so results are the same on any number of workers."""
+        count, runs = len(self.settings), self.experiment.runs
+        stride = max(1, min(_JOB_RUNS, _JOB_STEPS // self.experiment.steps))
+        for first in range(0, count, _JOB_SETTINGS):
+            for run in range(0, runs, stride):
+                yield Piece(range(first, min(first + _JOB_SETTINGS, count)), range(run, min(run + stride, runs)))
+
+    def job(self, piece: Piece) -> Job:
+        params = stack_settings([self.settings[i] for i in piece.settings])
+        seeds = [self.first_seed + run for run in piece.runs]
+        problems = [self.experiment.source.problem(seed, self.shortcuts) for seed in seeds]
+        return Job(self.rule, params, problems, seeds, self.experiment.steps)
+
+    def cost(self, settings: int, runs: int) -> int:
+        """Roughly proportional to time, for the progress bar."""
+        weight = len(self.rule.general.nodes) if isinstance(self.rule, Program) else 5000
+        width = self.experiment.source.problem(0, self.shortcuts).width
+        return (settings + 24) * runs * self.experiment.steps * weight * width
+
+
+def _agrees(group: Group) -> bool:
+    """A graph misses hidden state, such as a random draw, so try a user's rule both ways."""
+    settings = group.settings[:: max(1, len(group.settings) // 4)]
+    trial = replace(group, experiment=replace(group.experiment, steps=300), settings=settings)
+    piece, plain = (
+        Piece(range(len(settings)), range(1)),
+        replace(trial, rule=group.method.rule, shortcuts=Shortcuts()),
+    )
+    return np.allclose(score(trial.job(piece)).runs, score(plain.job(piece)).runs, rtol=1e-6)
+
+
+def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]], role: str) -> tuple[Group, str]:
+    """The group, and why it can't be compiled, if it can't."""
+    try:
+        function = method.rule.rule if isinstance(method.rule, RowByRow) else method.rule
+        program = trace(function, settings[0], ("w", "h") if method.least_squares else ("w",))
+        identity = fingerprint.digest([program.general, program.off_target])
+        group = Group(experiment, method, settings, program, program.shortcuts, identity, role)
+        width = experiment.source.problem(0, program.shortcuts).width
+        limit = MAX_WIDTH if program.shortcuts.rotate else MAX_WIDTH_UNROTATED
+        if width > limit:
+            return replace(group, rule=method.rule), f"it needs {width} features, and kernels hold up to {limit}"
+        if method.decay is None and not _agrees(group):
+            raise CompileError("its compiled form gives other numbers, as it would with hidden state or a 0/0")
+        return group, ""
+    except CompileError as error:
+        identity = fingerprint.of_function(method.rule, settings[0])
+        return Group(experiment, method, settings, method.rule, Shortcuts(), identity, role), str(error)
+
+
+def _groups(experiment: Experiment, method: Method, settings: Iterable[Any], role: str) -> list[tuple[Group, str]]:
+    variants: dict[Any, list[dict[str, Any]]] = {}
+    for setting in settings:
+        key = tuple(
+            value if isinstance(value, str) else name in FOLDED and not value for name, value in setting.items()
+        )
+        variants.setdefault(key, []).append(setting)
+    return [_group(experiment, method, variant, role) for variant in variants.values()]
+
+
+def sweep_groups(experiment: Experiment) -> list[Group]:
+    groups = []
+    for grid in experiment.grids:
+        planned = _groups(experiment, grid.method, grid.settings(experiment.source.task), "sweep")
+        if reason := next((reason for _, reason in planned if reason), ""):
+            message = f"{grid.method.name} runs on NumPy, which is much slower than compiled code: {reason}"
+            warnings.warn(message, NumPyFallbackWarning, stacklevel=5)
+        groups += [group for group, _ in planned]
+    return groups
+
+
+def baseline_groups(experiment: Experiment, groups: Iterable[Group]) -> list[Group]:
+    """The least-squares lines for the weightings and λ in use, unless they would be slow."""
+    used = {(s.get("weighting", "excursion"), s["lam" if "lam" in s else "zeta"]) for g in groups for s in g.settings}
+    result = []
+    for method in (baseline.method for baseline in BASELINES):
+        lams = sorted(lam for weighting, lam in used if weighting == method.fixed["weighting"])
+        settings = [method.parameters({"lam": lam}, experiment.source.task) for lam in lams]
+        result += [group for group, reason in _groups(experiment, method, settings, "baseline") if not reason]
+    return result

@@ -1,0 +1,116 @@
+"""A finished sweep, as tables."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from offpol_agents.wrappers.names import short_name
+from offpol_gym import checks
+from offpol_gym.checks import Array
+
+CRITERIA = ("final", "auc")
+# Settings that agree in these columns compete to be the best; the other parameters are tuned.
+SERIES = ["experiment", "learner", "lam", "zeta", "correction", "weighting"]
+LEADING = ["env", "learner", "alpha", "lam", "eta", "beta", "zeta", "correction", "weighting"]
+TRAILING = ["experiment", "metric", "steps", "runs", "auc", "auc_stderr", "final", "final_stderr", "diverged"]
+
+
+class Block(NamedTuple):
+    """The results of one group of settings."""
+
+    about: dict[str, Any]  # role, the columns that all its settings share, and the names of `params`
+    params: Array  # (settings, parameters)
+    runs: Array  # (settings, 3, runs): auc, final, and 1 if diverged
+    curves: Array  # (settings, 2, bins): the mean, and the sum of squared deviations over runs
+    edges: NDArray[np.int64]  # (bins + 1,)
+
+
+@np.errstate(all="ignore")
+def _stderr(mean: Array, squares: Array, runs: int) -> Array:
+    return np.where(np.isinf(mean), np.inf, np.sqrt(squares / (runs * (runs - 1))))
+
+
+@np.errstate(all="ignore")
+def _table(block: Block) -> pd.DataFrame:
+    columns = {**dict(zip(block.about["params"], block.params.T, strict=True)), **block.about["columns"]}
+    mean = block.runs.mean(-1)
+    stderr = _stderr(mean, np.square(block.runs - mean[..., None]).sum(-1), block.runs.shape[-1])
+    columns |= {"auc": mean[:, 0], "auc_stderr": stderr[:, 0], "final": mean[:, 1], "final_stderr": stderr[:, 1]}
+    return pd.DataFrame({**columns, "diverged": mean[:, 2], "role": block.about["role"]})
+
+
+def trace_parameter(table: pd.DataFrame) -> pd.Series:
+    """λ, or ζ for the learners that have that instead."""
+    return table["lam"].fillna(table["zeta"])
+
+
+def select(table: pd.DataFrame, **where: Any) -> pd.DataFrame:
+    """The rows with the given values, or one of a list of them. `lam` also matches ζ."""
+    keep = pd.Series(True, index=table.index)
+    for name, wanted in where.items():
+        column = trace_parameter(table) if name == "lam" else table[checks.choice("a filter", name, table.columns)]
+        values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
+        if name in ("learner", "env"):
+            column, values = column.map(short_name), [short_name(getattr(v, "__name__", v)) for v in values]
+        keep &= column.isin(values)
+    return table[keep]
+
+
+class Results:
+    """Everything that a sweep found. The three tables share one index, which `scores` and `curve` take.
+
+    Attributes:
+        summary: one row a setting, as in summary.csv.
+        baselines: the least-squares solutions' errors.
+        fresh: the best settings, rerun on new seeds. `source` is the setting's row in `summary`.
+        manifest: the request, and the versions of the format and the package.
+    """
+
+    def __init__(self, manifest: dict[str, Any], blocks: Sequence[Block]) -> None:
+        self.manifest, self._blocks = manifest, blocks
+        self._starts = np.cumsum([0, *(len(block.params) for block in blocks)])
+        table = pd.concat(map(_table, blocks), ignore_index=True)
+        others = [name for name in table.columns if name not in (*LEADING, *TRAILING, "role")]
+        role, table = table["role"], table.reindex(columns=LEADING + others + TRAILING)
+        self.summary, self.baselines = table[role == "sweep"], table[role == "baseline"]
+        sources = [source for block in blocks for source in block.about["sources"]]
+        self.fresh = table[role == "fresh"].assign(source=np.array(sources, dtype=int))
+
+    def _locate(self, row: int) -> tuple[Block, int]:
+        row = checks.integer("row", row, 0, int(self._starts[-1]) - 1)
+        index = int(self._starts.searchsorted(row, "right")) - 1
+        return self._blocks[index], row - int(self._starts[index])
+
+    def scores(self, row: int) -> pd.DataFrame:
+        """Each run's `seed`, `auc`, `final` and `diverged`."""
+        block, setting = self._locate(row)
+        auc, final, diverged = block.runs[setting]
+        seeds = block.about["first_seed"] + np.arange(len(auc))
+        return pd.DataFrame({"seed": seeds, "auc": auc, "final": final, "diverged": diverged > 0})
+
+    def curve(self, row: int) -> pd.DataFrame:
+        """The learning curve: the `mean` and `stderr` over runs of the error from step `start` to `stop`."""
+        block, setting = self._locate(row)
+        mean, squares = block.curves[setting]
+        stderr = _stderr(mean, squares, block.runs.shape[-1])
+        return pd.DataFrame({"start": block.edges[:-1], "stop": block.edges[1:], "mean": mean, "stderr": stderr})
+
+    def initial_error(self, row: int) -> float:
+        """The error before any learning, in the first run."""
+        return float(self._locate(row)[0].about["initial_error"])
+
+    def best(self, criterion: str = "final", **where: Any) -> pd.DataFrame:
+        """The best setting of each learner, λ or ζ, placement and weighting, among the rows that match."""
+        table = select(self.summary, **where).dropna(subset="alpha")
+        groups = table.groupby(SERIES, dropna=False, sort=False)[checks.choice("criterion", criterion, CRITERIA)]
+        return table.loc[sorted(groups.idxmin())]
+
+    def rerun(self, row: int) -> pd.Series:
+        """The row of `fresh` that reruns a best setting."""
+        found = self.fresh[self.fresh["source"] == row]
+        if found.empty:
+            raise ValueError(f"row {row} was not rerun: only the rows that best() returns are")
+        return found.iloc[0]

@@ -1,0 +1,155 @@
+"""Carry out a request: plan it, run what is not yet stored, and gather the results."""
+
+import contextlib
+import json
+import os
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from offpol_agents.engine.job import Scores, bin_edges
+from offpol_agents.study.sweeps import fingerprint, limits, plan, workers
+from offpol_agents.study.sweeps.grid import Experiment
+from offpol_agents.study.sweeps.plan import Group, Piece
+from offpol_agents.study.sweeps.results import CRITERIA, Block, Results
+from offpol_agents.study.sweeps.store import Store, manifest_for
+from offpol_gym import checks
+
+_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
+
+
+def _describe(kind: str, experiments: Sequence[Experiment], groups: Sequence[Group]) -> dict[str, Any]:
+    """All that determines the results, as plain JSON."""
+
+    def rule(e: Experiment, name: str) -> str:
+        return fingerprint.digest([g.identity for g in groups if g.experiment is e and g.method.name == name])
+
+    described = [
+        {
+            "name": e.name,
+            "env": e.source.name,
+            "env_args": e.source.args,
+            "time_limit": e.source.time_limit,
+            "features_follow_seed": e.source.reseeds,
+            "task": e.source.task.fingerprint()[:16],
+            "metric": e.source.metric,
+            "runs": e.runs,
+            "steps": e.steps,
+            "learners": [
+                {"learner": g.method.name, "grid": {**g.method.defaults, **g.axes}, "rule": rule(e, g.method.name)}
+                for g in e.grids
+            ],
+        }
+        for e in experiments
+    ]
+    text = json.dumps({"kind": kind, "experiments": described}, default=lambda value: np.asarray(value).tolist())
+    return json.loads(text, parse_constant=str)
+
+
+def _empty_block(group: Group) -> Block:
+    e, first = group.experiment, group.settings[0]
+    names = [name for name, value in first.items() if not isinstance(value, str)]
+    columns = {name: value for name, value in first.items() if isinstance(value, str)}
+    columns |= {"env": e.source.name, "learner": group.method.name, "experiment": e.name, "metric": e.source.metric}
+    about = {
+        "role": group.role,
+        "columns": {**columns, "steps": e.steps, "runs": e.runs},
+        "params": names,
+        "first_seed": group.first_seed,
+        "sources": list(group.sources),
+        "initial_error": getattr(e.source.task, e.source.metric)(e.source.task.initial_weights),
+    }
+    count, edges = len(group.settings), bin_edges(e.steps)
+    params = np.array([[setting[name] for name in names] for setting in group.settings])
+    return Block(about, params, np.empty((count, 3, e.runs)), np.zeros((count, 2, len(edges) - 1)), edges)
+
+
+@np.errstate(all="ignore")
+def _merge(block: Block, piece: Piece, scores: Scores) -> None:
+    """Add the next runs, in order. Squared deviations combine as in Chan, Golub and LeVeque."""
+    rows, before, added = slice(piece.settings.start, piece.settings.stop), piece.runs.start, len(piece.runs)
+    block.runs[rows, :, before : before + added] = scores.runs
+    (mean, squares), (new_mean, new_squares) = block.curves[rows].swapaxes(0, 1), scores.curves.swapaxes(0, 1)
+    squares += new_squares + (new_mean - mean) ** 2 * (before * added / (before + added))
+    mean[:] = (before * mean + added * new_mean) / (before + added)
+
+
+def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str, progress: bool) -> list[Block]:
+    blocks = [_empty_block(group) for group in groups]
+    jobs = [
+        (group, block, piece, f"{group.role}-{index}-{piece.settings.start}-{piece.runs.start}-{piece.runs.stop}")
+        for index, (group, block) in enumerate(zip(groups, blocks, strict=True))
+        for piece in group.pieces()
+    ]
+    costs = [group.cost(len(piece.settings), len(piece.runs)) for group, _, piece, _ in jobs]
+    stored = [store is not None and store.has_part(name) for *_, name in jobs]
+    done = sum(cost for cost, found in zip(costs, stored, strict=True) if found)
+    label += " (resumed)" * any(stored)
+    running: dict[Future[Scores], int] = {}
+    ready: dict[int, Scores] = {}
+    started = merged = 0
+    with tqdm(total=sum(costs), initial=done, desc=label, bar_format=_BAR, smoothing=0, disable=not progress) as bar:
+        while merged < len(jobs):
+            room = 2 * pool.capacity()
+            while started < len(jobs) and len(running) < room and len(ready) < 32 * room:
+                group, _, piece, name = jobs[started]
+                if store and stored[started] and (scores := store.read_part(name)):
+                    ready[started] = scores
+                else:
+                    running[pool.submit(group.job(piece))] = started
+                started += 1
+            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
+                index = running.pop(future)
+                ready[index] = future.result()
+                if store:
+                    store.write_part(jobs[index][3], ready[index])
+                bar.update(0 if stored[index] else costs[index])
+            while merged in ready:
+                _merge(*jobs[merged][1:3], ready.pop(merged))
+                merged += 1
+    return blocks
+
+
+def _fresh_groups(groups: Sequence[Group], results: Results) -> list[Group]:
+    best = sorted({row for criterion in CRITERIA for row in results.best(criterion).index})
+    fresh, first = [], 0
+    for group in groups:
+        if rows := [row for row in best if first <= row < first + len(group.settings)]:
+            settings = [group.settings[row - first] for row in rows]
+            fresh.append(replace(group, settings=settings, role="fresh", sources=tuple(map(int, rows))))
+        first += len(group.settings)
+    return fresh
+
+
+def carry_out(
+    kind: str,
+    experiments: Sequence[Experiment],
+    out: str | os.PathLike[str] | None,
+    threads: int | None,
+    client: Any,
+    progress: bool,
+) -> Results:
+    """With a folder, also solve the baselines and rerun the best settings: a report then only has to read."""
+    threads = workers.cores() if threads is None else checks.integer("threads", threads, 1)
+    limits.check(experiments, threads if client is None else 1)
+    planned = [plan.sweep_groups(experiment) for experiment in experiments]
+    groups = [group for part in planned for group in part]
+    request = _describe(kind, experiments, groups)
+    manifest, store = manifest_for(request), None if out is None else Store(out)
+    with workers.start(threads, client) as pool, store.claim(request) if store else contextlib.nullcontext():
+        if store is None:
+            return Results(manifest, _execute(groups, pool, None, "Sweeping", progress))
+        results = store.finished()
+        if results is None:
+            baselines = [g for pair in zip(experiments, planned, strict=True) for g in plan.baseline_groups(*pair)]
+            blocks = _execute(groups + baselines, pool, store, "Sweeping", progress)
+            if fresh := _fresh_groups(groups, Results(manifest, blocks)):
+                blocks += _execute(fresh, pool, store, "Rerunning the best on fresh seeds", progress)
+            store.write_results(blocks)
+            results = Results(manifest, blocks)
+        store.write_tables(results)
+        return results

@@ -1,0 +1,106 @@
+"""Where jobs run: threads here, or a dask cluster."""
+
+import contextlib
+import functools
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import offpol_gym.env
+from offpol_agents import engine, extras, rules
+from offpol_agents.engine.job import Job, Scores
+from offpol_agents.engine.scoring import score
+from offpol_agents.engine.tracing import Program
+from offpol_agents.study.sweeps import fingerprint
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Threads:
+    """Kernels release the GIL, so threads use every core and share one compilation."""
+
+    def __init__(self, threads: int) -> None:
+        self._pool, self._threads, self._stop = ThreadPoolExecutor(threads), threads, np.zeros(1, dtype=bool)
+
+    def capacity(self) -> int:
+        return self._threads
+
+    def submit(self, job: Job) -> "Future[Scores]":
+        return self._pool.submit(score, job, self._stop)
+
+    def close(self) -> None:
+        self._stop[0] = True
+        self._pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _installed_code() -> str:
+    folders = (Path(package.__file__ or "").parent for package in (engine, rules))
+    paths = [*(path for folder in folders for path in sorted(folder.glob("*.py"))), Path(offpol_gym.env.__file__)]
+    return fingerprint.digest([path.read_text("utf-8") for path in paths])
+
+
+def _score_remotely(payload: bytes, code: str) -> Scores:
+    if code != _installed_code():
+        raise ValueError("a worker has another version of offpol-gym than this machine; install the same on all")
+    return score(pickle.loads(payload))
+
+
+class Cluster:
+    """A job carries its own tables and rule, so workers need no access to the user's files."""
+
+    def __init__(self, client: Any) -> None:
+        extras.require("cluster")
+        import distributed
+
+        if not isinstance(client, str | distributed.Client):
+            raise ValueError(f"client must be a dask.distributed.Client or a scheduler's address, got {client!r}")
+        self._owned = isinstance(client, str)
+        self._client: Any = client
+        if self._owned:
+            self._client = distributed.Client(client, set_as_default=False, timeout=10)
+        self._executor = self._client.get_executor(pure=False)
+        if not self._client.nthreads():
+            print("The cluster has no workers yet; waiting for some.", file=sys.stderr)
+
+    def capacity(self) -> int:
+        return max(2, sum(self._client.nthreads().values()))
+
+    def submit(self, job: Job) -> "Future[Scores]":
+        import cloudpickle
+
+        modules = [] if isinstance(job.rule, Program) else fingerprint.user_modules(job.rule)
+        with contextlib.ExitStack() as stack:
+            for module in modules:
+                if module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+                    cloudpickle.register_pickle_by_value(module)
+                    stack.callback(cloudpickle.unregister_pickle_by_value, module)
+            return self._executor.submit(_score_remotely, cloudpickle.dumps(job), _installed_code())
+
+    def close(self) -> None:
+        with contextlib.suppress(Exception):  # the scheduler may be what failed
+            self._executor.shutdown(wait=False)
+        if self._owned:
+            self._client.close()
+
+
+@contextlib.contextmanager
+def start(threads: int, client: Any) -> Iterator[Threads | Cluster]:
+    workers = Threads(threads) if client is None else Cluster(client)
+    try:
+        yield workers
+    except Exception as error:
+        lost = type(error).__module__.startswith(("distributed", "concurrent"))
+        if client is None or not lost:
+            raise
+        raise ConnectionError(f"the cluster failed ({type(error).__name__}: {error})") from error
+    finally:
+        workers.close()

@@ -1,0 +1,69 @@
+"""The ordinary reset/step loop, seeded throughout."""
+
+from bisect import bisect_right
+from collections.abc import Iterator
+from itertools import accumulate
+
+import numpy as np
+
+from offpol_agents.core.monitors import MismatchTest
+from offpol_agents.wrappers.base import Env, LearnerWrapper, layers
+from offpol_gym import TabularEnv, checks
+from offpol_gym.checks import Array
+
+
+def learner_in(env: Env) -> LearnerWrapper:
+    """The outermost learner around an env."""
+    for layer in layers(env):
+        if isinstance(layer, LearnerWrapper):
+            return layer
+    raise ValueError(f"env must be wrapped in a learner, as in offpol_agents.TD(env, alpha=0.01), got {env}")
+
+
+def follow_behavior(env: Env, seed: int) -> Iterator[None]:
+    """Reset the env now, then take one step of the behaviour for each item drawn."""
+    follower = learner_in(env)._follower
+    for layer in layers(env):
+        if isinstance(layer, LearnerWrapper):  # a seed used twice repeats its actions, which would look like a mismatch
+            layer.learner._mismatch = MismatchTest()
+    seed = checks.integer("seed", seed)
+    env.reset(seed=seed)
+    # Other envs would draw the very numbers that pick the actions, and so tie outcomes to them.
+    apart = isinstance(env.unwrapped, TabularEnv)
+    env.action_space.seed(seed if apart else int(np.random.SeedSequence([seed, 1]).generate_state(1)[0]))
+    draw, actions = env.action_space.np_random.random, checks.discrete_actions(env.action_space)
+
+    def steps() -> Iterator[None]:
+        while True:
+            position = follower.position()
+            if position is None:
+                env.reset()
+                continue
+            # The same action as action_space.sample(probability=...), without its checks, which are slow.
+            sums = list(accumulate(position.behavior))
+            _, _, terminated, truncated, _ = env.step(actions[bisect_right([s / sums[-1] for s in sums], draw())])
+            if terminated or truncated:
+                env.reset()
+            yield
+
+    return steps()
+
+
+def run(env: Env, steps: int, seed: int = 0) -> Array:
+    """Follow the behaviour policy for `steps` steps, and return the value error before each.
+
+    The errors are the outermost learner's. They are NaN if the env has no task to measure against.
+
+    >>> import gymnasium as gym, offpol_agents
+    >>> env = offpol_agents.ETD(gym.make("OffPolicy/Collision-v0"), alpha=2**-8)
+    >>> errors = offpol_agents.run(env, 2000, seed=0)
+    >>> bool(errors[-1] < errors[0])
+    True
+    """
+    errors = np.full(checks.integer("steps", steps), np.nan)
+    learner, stepper = learner_in(env).learner, follow_behavior(env, seed)
+    for step in range(len(errors)):
+        if learner.task is not None:
+            errors[step] = learner.value_error()
+        next(stepper)
+    return errors

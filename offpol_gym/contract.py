@@ -1,0 +1,14 @@
+"""What an env with predictions tells a learner."""
+
+from typing import NamedTuple
+
+ARRIVAL_KEYS = ("behavior_policy", "target_policies", "interest")  # of `info`, about the state just reached
+STEP_KEYS = ("behavior_prob", "target_probs", "rho", "cumulants", "discounts")  # about the step just taken
+
+
+class Receipt(NamedTuple):
+    """The latest step, as the layer that wrote `info` saw it. It shows what the wrappers outside have changed."""
+
+    clock: int  # counts steps
+    action: int
+    reward: float | None  # None if no prediction depends on it

@@ -1,0 +1,149 @@
+"""The wrapper that adds the `info` contract to an env."""
+
+import copy
+import warnings
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+import numpy as np
+
+from offpol_gym import checks
+from offpol_gym.checks import Array
+from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS, Receipt
+from offpol_gym.predictions.policies import Policy, action_probabilities, importance_ratios
+from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step, fields_of
+
+_KEYS = frozenset(ARRIVAL_KEYS + STEP_KEYS)
+
+
+class _WatchedStep(Step):
+    """Notes whether its reward is read, since only then does a reward wrapper further out matter."""
+
+    reward_was_read = False
+
+    @property
+    def reward(self) -> float:
+        self.reward_was_read = True
+        return self[Step._fields.index("reward")]  # type: ignore[return-value]
+
+
+class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Adds the `info` contract to an env. Observations, rewards and flags pass through unchanged.
+
+    Args:
+        env: any env with a `Discrete` action space.
+        predictions: `Prediction`s and `PredictionSet`s, in the order of the arrays in `info`.
+        behavior: the policy that picks the actions: probabilities, or a function from the observation to
+            them. Uniform by default. A learner's own `behavior=` and `PredictionCallback` override it.
+    """
+
+    task = None  # hides an inner env's task, whose exact solutions are about other predictions
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        predictions: Iterable[Prediction | PredictionSet] | Prediction | PredictionSet,
+        behavior: Policy | None = None,
+    ) -> None:
+        self.predictions = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, predictions=self.predictions, behavior=behavior, _disable_deepcopy=True
+        )
+        gym.Wrapper.__init__(self, env)
+        self._actions = checks.discrete_actions(env.action_space)
+        if not self.predictions or not all(isinstance(p, Prediction | PredictionSet) for p in self.predictions):
+            raise ValueError(
+                f"predictions must be a non-empty list of Prediction or PredictionSet objects, got {predictions!r}"
+            )
+        self._parts = fields_of(self.predictions)
+        self.prediction_names = tuple(name for part in self._parts for name in part.names)
+        if repeated := [name for name, times in Counter(self.prediction_names).items() if times > 1]:
+            raise ValueError(f"predictions must have different names, and {repeated[0]!r} is repeated")
+
+        count = len(self._actions)
+        self._uniform = np.full(count, 1 / count)
+        self._behavior = self._uniform if behavior is None else behavior
+        if not callable(self._behavior):
+            self._behavior = checks.distribution("behavior", self._behavior, count)
+        self._check_constant_policies()
+        self._here: tuple[Any, Array, Array] | None = None
+        self._may_replace_keys = env.has_wrapper_attr("prediction_names")
+        self.receipt = Receipt(0, self._actions[0], None)
+
+    def _check_constant_policies(self) -> None:
+        never = False if callable(self._behavior) else self._behavior == 0
+        for part in self._parts:
+            if not callable(part.sources["policy"]):
+                uncovered = np.atleast_2d(part.policies(None, len(self._actions)) * never).any(1)
+                if uncovered.any():
+                    label = part.label("policy", int(uncovered.argmax()))
+                    raise ValueError(f"behavior does not cover {label}: it never takes one of its actions")
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._here = None
+        obs, info = self.env.reset(seed=seed, options=options)
+        return obs, self._without_our_keys(info) | self._arrive(obs, terminated=False)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        index = checks.action_index(action, self._actions)
+        if self._here is None:
+            raise gym.error.ResetNeeded(
+                "call reset() before the first step, after an episode ends and after an error. "
+                "An Autoreset wrapper goes outside PredictionWrapper"
+            )
+        obs, behavior, targets = self._here
+        next_obs, reward, terminated, truncated, info = self.env.step(action)
+        self._here = None
+        paid = float(checks.scalar(reward))
+        flags = checks.flag("terminated", terminated), checks.flag("truncated", truncated)
+        step = _WatchedStep(obs, self._actions[index], paid, next_obs, *flags, info)
+        pi, b = targets[:, index].copy(), float(behavior[index])
+        added = {
+            "behavior_prob": b,
+            "target_probs": pi,
+            "rho": importance_ratios(pi, b),
+            "cumulants": self._numbers("cumulant", step),
+            "discounts": np.zeros(len(pi)) if step.terminated else self._numbers("discount", step),
+            **self._arrive(next_obs, step.terminated),
+        }
+        self.receipt = Receipt(self.receipt.clock + 1, step.action, paid if step.reward_was_read else None)
+        if any(flags):
+            self._here = None
+        return next_obs, reward, terminated, truncated, self._without_our_keys(info) | added
+
+    def _without_our_keys(self, info: dict[str, Any]) -> dict[str, Any]:
+        """An env's own "cumulants" on a reset would make it look like a step."""
+        if _KEYS.isdisjoint(info):
+            return dict(info)
+        if not self._may_replace_keys:
+            self._may_replace_keys = True
+            warnings.warn(
+                f"the env's own info has {', '.join(sorted(_KEYS.intersection(info)))}, which PredictionWrapper "
+                "replaces. Cumulants and discounts still find the env's value in step.info",
+                stacklevel=3,
+            )
+        return {key: value for key, value in info.items() if key not in _KEYS}
+
+    def _numbers(self, field: str, argument: Any) -> Array:
+        values = np.empty(len(self.prediction_names))
+        for part in self._parts:
+            values[part.place] = part.numbers(field, argument)
+        return values
+
+    def _arrive(self, obs: Any, terminated: bool) -> dict[str, Array]:
+        count = len(self._actions)
+        targets = np.empty((len(self.prediction_names), count))
+        if terminated:
+            behavior, interest = self._uniform, np.zeros(len(targets))
+            targets[:] = behavior
+        else:
+            behavior = self._behavior  # type: ignore[assignment]
+            if callable(behavior):
+                behavior = action_probabilities("behavior", behavior, obs, count)
+            for part in self._parts:
+                targets[part.place] = part.policies(obs, count)
+            interest = self._numbers("interest", obs)
+        self._here = copy.deepcopy(obs), behavior, targets  # some envs reuse their observation's buffer
+        return {"behavior_policy": behavior.copy(), "target_policies": targets.copy(), "interest": interest}

@@ -1,0 +1,1 @@
+"""Tables, their exact solutions, and the task that holds both."""

@@ -1,0 +1,172 @@
+"""True values, state weightings and expected updates, solved from a task's tables."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_gym import checks
+from offpol_gym.checks import Array
+from offpol_gym.tabular import chains
+from offpol_gym.tabular.tables import Tables
+
+WEIGHTINGS = ("excursion", "emphatic", "alternative-life")
+Indices = NDArray[np.intp]
+
+
+class Residual(NamedTuple):
+    """An error of the form ‖matrix @ w - target‖."""
+
+    matrix: Array
+    target: Array
+
+    def squared(self, w: Array) -> float:
+        return float(np.square(self.matrix @ w - self.target).sum())
+
+    def minimizer(self) -> Array:
+        """The weights of least norm among those of least error."""
+        return np.linalg.lstsq(self.matrix, self.target, rcond=1e-13)[0].astype(np.float64)
+
+
+class ExpectedUpdate(NamedTuple):
+    """One prediction's E[δz] = b - Aw, per step of the behaviour."""
+
+    projected: Residual  # its squared norm is the MSPBE
+    root: Array  # root.T @ root is C, and root.T @ projected.matrix is A
+    basis: Array  # orthonormal columns that span the directions in which TD can move w
+
+    def neu(self, w: Array) -> float:
+        return float(np.square(self.root.T @ (self.projected.matrix @ w - self.projected.target)).sum())
+
+    def fixed_point(self) -> Array:
+        w = self.projected.minimizer()
+        if self.projected.squared(w) > 1e-12 * self.projected.squared(0 * w):
+            raise ValueError("there is no fixed point: with these features A is singular and Aw = b has no solution")
+        return w
+
+    def eigenvalues(self) -> NDArray[np.complex128]:
+        matrix = (self.root @ self.basis).T @ self.projected.matrix @ self.basis
+        return np.sort_complex(np.linalg.eigvals(matrix).astype(np.complex128))
+
+
+def span(rows: Array) -> Array:
+    """Orthonormal columns that span the given row vectors."""
+    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
+    return directions[singular > 1e-12 * singular.max(initial=0)].T
+
+
+def region(task: Tables, k: int) -> Indices:
+    """The states in which prediction k has a target policy."""
+    return np.flatnonzero(task.targets[k].any(-1))
+
+
+def _chain(task: Tables, states: Indices, policy: Array, discounts: Any = 1.0) -> Array:
+    """Σ_a policy(s, a) p(s'|s, a) discount(s, a, s'), from and to `states`."""
+    mass = (policy[..., None] * task.outcome_probs * discounts)[states]
+    matrix = np.zeros((len(states), task.num_states + 1))
+    np.add.at(matrix, (np.arange(len(states))[:, None, None], task.next_states[states]), mass)
+    return matrix[:, states]
+
+
+def _cumulant(task: Tables, k: int, policy: Array) -> Array:
+    return (policy[..., None] * task.outcome_probs * task.cumulants[k]).sum((1, 2))
+
+
+def _accumulate(chain: Array, gain: Array) -> Array:
+    """gain + chain @ gain + chain² @ gain + ..."""
+    return np.linalg.solve(np.eye(len(chain)) - chain, gain).astype(np.float64)
+
+
+def _visits(chain: Array, source: Array, failure: str) -> Array:
+    """source + source @ chain + source @ chain² + ..., exactly 0 where the chain never arrives."""
+    seen = chains.reachable(chain > 0, source > 0)
+    inner = chain[np.ix_(seen, seen)]
+    if chains.trapped(inner).any():
+        raise ValueError(failure)
+    visits = np.zeros(len(chain))
+    visits[seen] = _accumulate(inner.T, source[seen]).clip(0)
+    return visits
+
+
+def true_values(task: Tables) -> Array:
+    values = np.zeros((task.num_predictions, task.num_states))
+    for k, policy in enumerate(task.targets):
+        states = region(task, k)
+        chain = _chain(task, states, policy, task.discounts[k])
+        for s in states[chains.trapped(chain)][:1]:
+            raise ValueError(
+                f"the values of prediction {k} do not exist: from state {s}, action {policy[s].argmax()}, "
+                "its target policy goes on for ever with discount 1. Lower the discount or let it terminate"
+            )
+        values[k, states] = _accumulate(chain, _cumulant(task, k, policy)[states])
+    return values
+
+
+def termination(task: Tables) -> Array:
+    """The chance, in each state, that the behaviour's next step ends the episode."""
+    return (task.behavior[..., None] * task.outcome_probs * (task.next_states == task.num_states)).sum((1, 2))
+
+
+def behavior_distribution(task: Tables) -> Array:
+    chain = _chain(task, np.arange(task.num_states), task.behavior)
+    return chains.stationary(chain + np.outer(termination(task), task.start), task.start)
+
+
+def require_episodes(task: Tables) -> None:
+    if not task.episodic:
+        raise ValueError(
+            f"the alternative-life weighting needs episodes, and {task.name} is a continuing task: "
+            "its product of ratios would never restart. Use the emphatic weighting (ETD) instead"
+        )
+
+
+def _state_weights(task: Tables, k: int, lam: float, weighting: str, beta: float | None) -> Array:
+    """The behaviour's distribution times the expected m, over the prediction's region."""
+    states, policy = region(task, k), task.targets[k]
+    visited = (task.behavior_distribution * task.interest[k])[states]
+    if weighting == "excursion":
+        return visited
+    if weighting == "emphatic":
+        discounts = task.discounts[k] if beta is None else beta * (task.discounts[k] > 0)
+        failure = f"the follow-on trace of prediction {k} has no finite mean; lower beta"
+        return lam * visited + (1 - lam) * _visits(_chain(task, states, policy, discounts), visited, failure)
+    require_episodes(task)
+    starts = task.start[states] * (task.behavior_distribution @ termination(task))
+    failure = f"prediction {k} has no alternative-life weighting: its target policy may never end an episode"
+    return task.interest[k, states] * _visits(_chain(task, states, policy), starts, failure)
+
+
+def expected_update(
+    task: Tables,
+    k: int,
+    lam: float,
+    weighting: str,
+    *,
+    beta: float | None = None,
+    decay: Array | None = None,
+    rho_bar: float = np.inf,
+    correction: str = "full",
+) -> ExpectedUpdate:
+    """The expected update of prediction k. `decay[s, a]` replaces λρ in the trace; `rho_bar` caps ρ in δz."""
+    lam = checks.number("lam", lam, 0, 1)
+    m = _state_weights(task, k, lam, checks.choice("weighting", weighting, WEIGHTINGS), beta)
+    states, policy, discounts = region(task, k), task.targets[k], task.discounts[k]
+    carried = _chain(task, states, lam * policy if decay is None else decay * task.behavior, discounts)
+    if rho_bar < np.inf:
+        policy = np.minimum(policy, rho_bar * task.behavior)
+    x = task.features[states]
+    own = policy[states].sum(1, keepdims=True) if correction == "full" else 1.0
+    # The TD errors that a visit to each state goes on to collect are `gains - costs @ w`.
+    gains = _accumulate(carried, _cumulant(task, k, policy)[states])
+    costs = _accumulate(carried, own * x - _chain(task, states, policy, discounts) @ x)
+    basis = span(x[m > 0])
+    scale = np.sqrt(m)[:, None]
+    projection = (np.linalg.qr(scale * x @ basis)[0] * scale).T
+    return ExpectedUpdate(Residual(projection @ costs, projection @ gains), projection @ x, basis)
+
+
+def value_residual(task: Tables, k: int) -> Residual:
+    """Prediction k's root mean squared value error, weighted by behaviour and interest."""
+    seen = task.error_weights[k] > 0
+    scale = np.sqrt(task.error_weights[k, seen])
+    return Residual(scale[:, None] * task.features[seen], scale * task.true_values[k, seen])
