@@ -34,7 +34,7 @@ envs = {"FrozenLake": gym.make("FrozenLake-v1"), **{n: gym.make(f"OffPolicy/{n}-
 seconds = best_seconds({name: stepper(env) for name, env in envs.items()}, rounds=30)
 print(", ".join(f"{name} {1e6 * value / STEPS:.1f} µs" for name, value in seconds.items()))
 met = [verdict(f"{n} step / FrozenLake step", seconds[n] / seconds["FrozenLake"], at_most=1.2) for n in names]
-met.append(verdict("GTD(0.9) on Four Rooms / FrozenLake step", seconds["GTD"] / seconds["FrozenLake"], at_most=6))
+met.append(verdict("GTD(0.9) on Four Rooms / FrozenLake step", seconds["GTD"] / seconds["FrozenLake"], at_most=3))
 
 play = stepper(gtd())
 play()

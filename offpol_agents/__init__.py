@@ -4,8 +4,16 @@ import importlib
 from types import ModuleType
 
 from offpol_agents.core.learner import Learner
-from offpol_agents.core.monitors import BehaviorMismatchWarning, CoverageWarning, DivergenceWarning
-from offpol_agents.features import TileCoder
+from offpol_agents.core.monitors import (
+    BehaviorMismatchWarning,
+    CoverageWarning,
+    DivergenceWarning,
+    ImpossiblePredictionWarning,
+    NoSolutionWarning,
+    SpeedWarning,
+    WrapperWarning,
+)
+from offpol_agents.features import SparseVector, TileCoder
 from offpol_agents.view.wrapper import ShowLearning
 from offpol_agents.wrappers import (
     ABTD,
@@ -47,15 +55,20 @@ __all__ = [
     "DivergenceWarning",
     "ETDBeta",
     "GradientABTD",
+    "ImpossiblePredictionWarning",
     "LSAltTD",
     "Learner",
     "LearnerWrapper",
+    "NoSolutionWarning",
     "ProximalGTD",
     "ProximalGTD2",
     "ShowLearning",
+    "SparseVector",
+    "SpeedWarning",
     "TileCoder",
     "TreeBackup",
     "VTrace",
+    "WrapperWarning",
     "from_rule",
     "run",
 ]

@@ -9,6 +9,7 @@ STEP_KEYS = ("behavior_prob", "target_probs", "rho", "cumulants", "discounts")  
 class Receipt(NamedTuple):
     """The latest step, as the layer that wrote `info` saw it. It shows what the wrappers outside have changed."""
 
-    clock: int  # counts steps
+    episode: int  # counts resets
+    age: int  # counts steps since the last reset
     action: int
     reward: float | None  # None if no prediction depends on it

@@ -88,7 +88,7 @@ class TabularEnv(gym.Env[Array, Any]):
         moves = np.ndindex(task.next_states.shape) if task.next_states.size <= 2000 else ()
         self._steps = {move: self._look_up(*move) for move in moves}
         self._state: int | None = None
-        self._clock = 0
+        self._clock = self._began = self._episode = 0
         self._moves: deque[tuple[int, int, int]] = deque(maxlen=_TRAIL)
         self._previous: tuple[int, int, int] | None = None
         self._viewer: Viewer | None = None
@@ -106,9 +106,10 @@ class TabularEnv(gym.Env[Array, Any]):
     def receipt(self) -> Receipt:
         """The latest step, for learners to compare with what reached them."""
         if self._previous is None:
-            return Receipt(self._clock, 0, None)
+            return Receipt(self._episode, 0, 0, None)
         state, action, outcome = self._previous
-        return Receipt(self._clock, action, float(self.task.cumulants[:, state, action, outcome].sum()))
+        reward = float(self.task.cumulants[:, state, action, outcome].sum())
+        return Receipt(self._episode, self._clock - self._began, action, reward)
 
     @property
     def cells(self) -> tuple[Cell, ...]:
@@ -128,6 +129,7 @@ class TabularEnv(gym.Env[Array, Any]):
             self._previous, self._clock = None, 0
         self._state = bisect_right(self._start_cdf, self.np_random.random()) if state is None else state
         self._moves.clear()
+        self._began, self._episode = self._clock, self._episode + 1
         if self.opens_window:
             self.render()
         return self._arrive(self._state)

@@ -1,6 +1,7 @@
 """A method is a rule with its parameters: what the wrappers, the sweeps and the command line share."""
 
 import difflib
+import inspect
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -8,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents.rules import Params, Rule, Transition, traces
-from offpol_gym import TabularTask, checks
+from offpol_agents.rules import Params, Rule, Transition, td, traces
+from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.tabular import exact
+from offpol_gym.tabular.task import TabularTask
 
 REQUIRED = "required"  # the default of a parameter that has none
 CHOICES = {"correction": ("full", "partial"), "weighting": exact.WEIGHTINGS}
@@ -45,7 +47,11 @@ class Method:
 
     @property
     def least_squares(self) -> bool:
-        return "alpha" not in self.defaults
+        return self.rule is td.sum_td
+
+    @property
+    def builtin(self) -> bool:
+        return inspect.isfunction(self.rule) and self.rule.__module__.startswith("offpol_agents.rules.")
 
     def parameters(self, given: Mapping[str, Any], task: TabularTask | None) -> dict[str, Any]:
         """Every parameter, checked, with defaults filled in. `alpha` may be a schedule."""

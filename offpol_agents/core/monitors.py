@@ -1,12 +1,12 @@
 """Notice the mistakes that would otherwise give plausible wrong numbers."""
 
-import traceback
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from offpol_gym import checks
 from offpol_gym.checks import Array
 
 
@@ -22,13 +22,20 @@ class CoverageWarning(UserWarning):
     """The behaviour (almost) never takes an action that a target policy takes."""
 
 
-def inside_env_checker() -> bool:
-    """Whether Gymnasium's or SB3's `check_env` is the caller.
+class ImpossiblePredictionWarning(UserWarning):
+    """A prediction is well outside what the cumulants and discounts allow."""
 
-    They try every action on purpose. A warning there would be noise, and would use up the only one.
-    """
-    checkers = ("gymnasium.utils.env_checker", "stable_baselines3.common.env_checker")
-    return any(frame.f_globals.get("__name__") in checkers for frame, _ in traceback.walk_stack(None))
+
+class NoSolutionWarning(UserWarning):
+    """No weights solve a least-squares learner's equations."""
+
+
+class WrapperWarning(UserWarning):
+    """A wrapper changes the problem in a way that the answer does not follow."""
+
+
+class SpeedWarning(UserWarning):
+    """The results are right, but are computed far more slowly than they could be."""
 
 
 def uncovered(targets: Array, behavior: Array, largest_rho: float) -> NDArray[np.bool_]:
@@ -40,7 +47,7 @@ class MismatchTest:
     """A sequential test that actions follow their stated probabilities.
 
     Four rival explanations bet against the stated policy b: uniform actions, a greedier b², and the recent
-    action frequencies overall and in this state. Each one's wealth is multiplied by its likelihood ratio,
+    action frequencies after the same action and in this state. Each one's wealth is multiplied by its likelihood ratio,
     whose mean under b is at most 1. Step t adds a stake of 1 / (t(t + 1)) to each, so that a change late
     in a run is found too; the stakes total less than 4. By Ville's inequality the chance that the wealth
     ever reaches 4 million is below one in a million, however long the run.
@@ -55,28 +62,28 @@ class MismatchTest:
         self.wealth = [0.0] * 4
         self.counts: dict[int, list[float]] = {}
 
-    def rejects(self, policy: Sequence[float], action: int, state: int) -> bool:
+    def rejects(self, policy: Sequence[float], action: int, state: int, previous: int = 0) -> bool:
         """Take in one action, and say whether the evidence is now conclusive."""
         b = policy[action]
         if b == 0:
             return True
         self.steps = t = self.steps + 1
         stake = 1 / (t * (t + 1))
-        uniform, greedy, overall, local = self.wealth
+        uniform, greedy, repeating, local = self.wealth
         squares = 0.0
         for p in policy:
             squares += p * p
         self.wealth = [
             (uniform + stake) / (len(policy) * b),
             (greedy + stake) * b / squares,
-            (overall + stake) * self._frequency(-1, action, len(policy)) / b,
+            (repeating + stake) * self._frequency(-1 - previous, action, len(policy)) / b,
             (local + stake) * self._frequency(state % self._CONTEXTS, action, len(policy)) / b,
         ]
         return sum(self.wealth) >= self.THRESHOLD
 
     def _frequency(self, context: int, action: int, actions: int) -> float:
         counts = self.counts.get(context)
-        if counts is None:
+        if counts is None or len(counts) != actions:
             counts = self.counts[context] = [0.5] * actions
         total = sum(counts)
         share = counts[action] / total
@@ -91,5 +98,9 @@ class MismatchTest:
     @classmethod
     def from_json(cls, data: dict[str, Any]) -> "MismatchTest":
         test = cls()
-        test.steps, test.wealth, test.counts = int(data["steps"]), list(data["wealth"]), dict(data["counts"])
+        test.steps = checks.integer("steps", data["steps"])
+        test.wealth = checks.array("wealth", data["wealth"]).reshape(4).tolist()
+        test.counts = {
+            int(context): [checks.number("a count", n, 0.25) for n in row] for context, row in data["counts"]
+        }
         return test

@@ -1,6 +1,7 @@
-"""Runs many parameter settings of one rule at once. Internal: `offpol_agents.study` is its public face.
+"""Turns a rule into fast code. Internal.
 
-`tracing` records a rule as a graph, `problem` prepares a task for it, and `streams` replays the env.
-`compiled` runs the graph through `codegen`; `batched` runs the rule on NumPy instead. Only `compiled` and
-`codegen` need Numba.
+`tracing` records a rule as a graph. For one learner, `sparsity` proves which features a step may leave out, and
+`step` compiles that step. For a sweep, `problem` prepares a task, `streams` replays its env, and `scoring` runs the
+graph through `compiled` and `codegen`, or the rule on NumPy through `batched`. Only `lanes`, `step`, `codegen` and
+`compiled` need Numba.
 """

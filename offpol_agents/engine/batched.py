@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from offpol_agents.engine import streams
 from offpol_agents.engine.job import Job, StoppedError, Totals
-from offpol_agents.engine.problem import COLUMNS, FROM_PREVIOUS, Problem
-from offpol_agents.rules.base import DIVERGED_NORM, Params, State, Transition
+from offpol_agents.engine.problem import Problem
+from offpol_agents.rules.base import COLUMNS, DIVERGED_NORM, FROM_PREVIOUS, Params, Transition, layout_of
 from offpol_gym.checks import Array
 
 _ELEMENTS = 50_000  # arrays much larger than this leave the processor's cache
@@ -46,7 +46,9 @@ def _batch(
     params = Params(**{name: v if isinstance(v, str) else v[:, None] for name, v in job.params.items()})
     w = stacked("initial")[:, :, None] + (np.zeros((count, 1)) if shifts is None else shifts)
     vector, scalar = np.zeros(w.shape), np.zeros((*w.shape[:-1], 1))
-    state = State(w, vector, vector, vector, scalar, scalar)
+    layout = layout_of(rule)
+    state = layout.state(vector if layout.is_vector(name) else scalar for name in layout.fields)
+    state = state._replace(**dict.fromkeys(layout.copies, w))
     sums, dead = np.zeros((len(edges) - 1, *w.shape[:-1])), np.zeros(w.shape[:-1], dtype=bool)
     for index, total in enumerate(sums):
         for row, previous in steps[edges[index] : edges[index + 1]]:
@@ -57,7 +59,9 @@ def _batch(
             x, x_next = features[which, problem.ends[row].T]
             t = Transition(x, x_next, *now[:, row], *before[:, previous])
             if t.first.any():
-                state = State(*state[:2], *(np.where(t.first, 0.0, trace) for trace in state[2:]))
+                state = state._replace(
+                    **{name: np.where(t.first, 0.0, getattr(state, name)) for name in layout.episodic}
+                )
             state = rule(state, t, params)
             dead |= ~(np.vecdot(state.w, state.w) <= DIVERGED_NORM**2)
     return Totals(sums.sum(2).transpose(1, 2, 0), dead.sum(1) > 0, state.h)

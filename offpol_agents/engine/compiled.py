@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine import streams
-from offpol_agents.engine.codegen import DEAD, EVENT, FIELDS, LANES, SUM, call, kernel_for
+from offpol_agents.engine.codegen import DEAD, EVENT, FIELDS, LANES, SUM, call, field_slots, kernel_for
 from offpol_agents.engine.job import BINS, Job, StoppedError, Totals
-from offpol_agents.engine.problem import COLUMNS
 from offpol_agents.engine.tracing import Program
-from offpol_agents.rules import State
+from offpol_agents.rules.base import COLUMNS
 from offpol_gym.checks import Array
 
 _walk = numba.njit(nogil=True)(streams.walk)
@@ -54,6 +53,7 @@ def _drive(
 
 def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
     assert isinstance(job.rule, Program)
+    layout = job.rule.layout
     count = len(job.params["alpha"]) if shifts is None else len(shifts)
     # Settings that diverge end up side by side, and a block stops once all of its settings have.
     order = np.argsort(job.params.get("alpha", np.ones(count)) * np.maximum(job.params.get("eta", 1), 1), stable=True)
@@ -77,11 +77,11 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
         steps = streams.stream(problem.dynamics, seed, job.steps, _walk)
         sums, dead = np.zeros((len(lanes), len(edges) - 1, LANES)), np.zeros((len(lanes), 1, LANES))
         for k, rows in enumerate(problem.rows):
-            memory = np.zeros((len(lanes), FIELDS + len(State._fields) * width, LANES))
-            w = memory[:, FIELDS : FIELDS + width]
-            w += problem.initial[k][:, None]
+            memory = np.zeros((len(lanes), FIELDS + len(layout.fields) * width, LANES))
+            for name in layout.copies:
+                memory[:, field_slots(layout, name, width)] = problem.initial[k][:, None]
             if shifts is not None:
-                w += shifts[lanes].swapaxes(1, 2)
+                memory[:, field_slots(layout, "w", width)] += shifts[lanes].swapaxes(1, 2)
             error = np.concatenate([problem.floor[k, None], problem.offset[k], problem.scale[k].ravel()])
             tables = [np.ascontiguousarray(table) for table in (problem.features[k], rows, error, events)]
             _select(steps, problem.ends, rows, problem.idle[k], stretches, events, cuts)
@@ -92,7 +92,7 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
                 raise StoppedError
             dead[:, 0] += memory[:, DEAD]
             if shifts is not None:
-                h.append(by_setting(memory[:, FIELDS + width : FIELDS + 2 * width]))
+                h.append(by_setting(memory[:, field_slots(layout, "h", width)]))
         all_sums.append(by_setting(sums))
         diverged.append(by_setting(dead)[:, 0] > 0)
     return Totals(np.array(all_sums), np.array(diverged), np.array([h]))

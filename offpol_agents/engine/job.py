@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from offpol_agents.engine.problem import Problem
 from offpol_agents.engine.tracing import Program
 from offpol_agents.rules import Rule
-from offpol_gym import TabularTask
 from offpol_gym.checks import Array
 from offpol_gym.tabular.layout import Rooms
+from offpol_gym.tabular.task import TabularTask
 
 BINS = 200
 

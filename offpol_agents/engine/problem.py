@@ -6,15 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine.tracing import Shortcuts
-from offpol_agents.rules.base import EPISODE_START
+from offpol_agents.rules.base import COLUMNS, EPISODE_START
 from offpol_gym import TabularTask
 from offpol_gym.checks import Array
 from offpol_gym.tabular import chains, exact
 
 METRICS = ("value_error", "root_mspbe")
-COLUMNS = ("interest", "reward", "gamma_next", "rho", "pi", "b", "first")
-# The fields of a Transition that are read from the row of the step before.
-FROM_PREVIOUS = {"gamma": "gamma_next", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b", "first": "first"}
 
 
 class Dynamics(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from offpol_agents.engine.tracing import is_elementwise
 from offpol_agents.rules import Params, Rule, State, Transition
-from offpol_agents.rules.base import VECTORS
+from offpol_agents.rules.base import FEATURES, Layout, layout_of
 
 
 @dataclass(frozen=True)
@@ -17,44 +17,54 @@ class RowByRow:
 
     rule: Rule
 
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self.rule)
+
     def __call__(self, s: State, t: Transition, p: Params) -> State:
-        batch = s.w.shape[:-1]
-
-        def spread(fields: dict[str, Any], vectors: tuple[str, ...]) -> Callable[[Any], dict[str, Any]]:
-            full = {
-                name: np.broadcast_to(value, s.w.shape if name in vectors else (*batch, 1))
-                for name, value in fields.items()
-                if not isinstance(value, str)
-            }
-            return lambda i: fields | {name: a[i].copy() if name in vectors else a[i][0] for name, a in full.items()}
-
-        states, transitions, params = (spread(s._asdict(), VECTORS), spread(t._asdict(), VECTORS), spread(vars(p), ()))
-        result = State(*(np.empty(s.w.shape if name in VECTORS else (*batch, 1)) for name in State._fields))
+        layout, batch = self.layout, s.w.shape[:-1]
+        vectors = layout.vectors + layout.traces
+        states = _rows(s._asdict(), vectors, s.w.shape)
+        transitions, params = _rows(t._asdict(), FEATURES, s.w.shape), _rows(vars(p), (), s.w.shape)
+        result = layout.state(np.empty(s.w.shape if name in vectors else (*batch, 1)) for name in layout.fields)
         for i in np.ndindex(batch):
-            row = self.rule(State(**states(i)), Transition(**transitions(i)), Params(**params(i)))
-            if not isinstance(row, State):
+            row = self.rule(layout.state(states(i).values()), Transition(**transitions(i)), Params(**params(i)))
+            if not layout.holds(row):
                 raise ValueError(f"a rule must return a State, as from s._replace(w=...), got {type(row).__name__}")
-            for name, target, value in zip(State._fields, result, row, strict=True):
+            for name, target, value in zip(layout.fields, result, row, strict=True):
                 if np.size(value) != target[i].size:
-                    kind = "a vector like x" if name in VECTORS else "one number"
+                    kind = "a vector like x" if name in vectors else "one number"
                     raise ValueError(f"the rule's {name} must be {kind}, got shape {np.shape(value)}")
                 target[i] = value
         return result
 
 
-def sample_inputs(batch: tuple[int, ...], size: int, shared: bool) -> tuple[State, Transition]:
-    """Fixed arbitrary inputs, read-only. `shared` gives the wrappers' shapes, with one x for all rows."""
-    rng = np.random.default_rng(0)
+def _rows(fields: dict[str, Any], vectors: tuple[str, ...], shape: tuple[int, ...]) -> Callable[[Any], dict[str, Any]]:
+    """A function that picks one row of a batch out of every field."""
+    full = {
+        name: np.broadcast_to(value, shape if name in vectors else (*shape[:-1], 1))
+        for name, value in fields.items()
+        if not isinstance(value, str)
+    }
+    return lambda i: fields | {name: a[i].copy() if name in vectors else a[i][0] for name, a in full.items()}
 
-    def draw(name: str) -> Any:
-        if shared and name in ("b", "b_prev", "first"):
-            return rng.uniform(0.1, 0.9)
-        rows = () if shared and name in ("x", "x_next") else batch
-        value = rng.uniform(0.1, 0.9, (*rows, size if name in VECTORS else 1))
+
+def sample_inputs(rule: Rule, batch: tuple[int, ...], size: int, shared: bool) -> tuple[State, Transition]:
+    """Fixed arbitrary inputs, read-only. `shared` gives the wrappers' shapes, with one x for all rows."""
+    rng, layout = np.random.default_rng(0), layout_of(rule)
+
+    def draw(*shape: int) -> Any:
+        value = rng.uniform(0.1, 0.9, shape)
         value.flags.writeable = False
         return value
 
-    return State(*map(draw, State._fields)), Transition(*map(draw, Transition._fields))
+    def step_field(name: str) -> Any:
+        if name in FEATURES:
+            return draw(size) if shared else draw(*batch, size)
+        return rng.uniform(0.1, 0.9) if shared and name in ("b", "b_prev", "first") else draw(*batch, 1)
+
+    state = layout.state(draw(*batch, size if layout.is_vector(name) else 1) for name in layout.fields)
+    return state, Transition(*map(step_field, Transition._fields))
 
 
 @np.errstate(all="ignore")
@@ -65,7 +75,10 @@ def batchable(rule: Rule, params: dict[str, Any]) -> Rule:
     """
     rows = RowByRow(rule)
     spread = {name: v if isinstance(v, str) else np.full((2, 3, 1), v) for name, v in params.items()}
-    trials = [(*sample_inputs((3,), 3, True), Params(**params)), (*sample_inputs((2, 3), 4, False), Params(**spread))]
+    trials = [
+        (*sample_inputs(rule, (3,), 3, True), Params(**params)),
+        (*sample_inputs(rule, (2, 3), 4, False), Params(**spread)),
+    ]
     for trial in trials:
         expected = rows(*trial)
         try:

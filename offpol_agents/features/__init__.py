@@ -1,6 +1,7 @@
 """From an observation to a feature vector."""
 
-from offpol_agents.features.tiles import Features as Features
-from offpol_agents.features.tiles import OneHot as OneHot
-from offpol_agents.features.tiles import TileCoder as TileCoder
-from offpol_agents.features.tiles import default_features as default_features
+from offpol_agents.features.encoding import Encoder, Features, OneHot, default_features
+from offpol_agents.features.sparse import SparseVector, Vector
+from offpol_agents.features.tiles import TileCoder
+
+__all__ = ["Encoder", "Features", "OneHot", "SparseVector", "TileCoder", "Vector", "default_features"]

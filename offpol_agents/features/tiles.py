@@ -1,42 +1,23 @@
-"""Functions from an observation to a feature vector."""
+"""Tile coding."""
 
+import hashlib
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeGuard
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
+from offpol_agents.features.sparse import Indices, SparseVector, from_dense
 from offpol_gym import checks
 from offpol_gym.checks import Array
 
-Features = Callable[[Any], ArrayLike]
 Bounds = Sequence[Sequence[float] | None] | Mapping[int, Sequence[float]]
 
 _MAX_SIZE = 10_000_000
-
-
-@dataclass(frozen=True)
-class OneHot:
-    size: int
-    start: int = 0
-
-    def __call__(self, obs: Any) -> Array:
-        x = np.zeros(self.size)
-        x[checks.integer("the observation", obs, self.start, self.start + self.size - 1) - self.start] = 1
-        return x
-
-
-def default_features(space: spaces.Space[Any]) -> Features | None:
-    """One-hot for `Discrete`. None, which means the observation itself, for a `Box`."""
-    if isinstance(space, spaces.Discrete):
-        return OneHot(int(space.n), int(space.start))
-    if isinstance(space, spaces.Box | spaces.MultiBinary):
-        return None
-    raise ValueError(f"observations in {space} need features=, a function from the observation to a vector")
+_MAX_HASHED_SIZE = 2**30
 
 
 class TileCoder:
@@ -52,10 +33,28 @@ class TileCoder:
         tiles: tiles along each dimension of a grid: one number, or one for each dimension.
         bounds: (low, high) for each dimension, with None for the space's own; or a dict from dimension to
             (low, high). Unbounded dimensions need them.
+        size: the number of features. If there are more tiles than that, they are hashed, alike on every machine
+            and run. By default, one for each tile.
     """
 
+    observation_shape: tuple[int, ...] | None = None
+    digest: str | None = None  # of all that decides the features, to tell another coder's saved weights apart
+    __hashed = False  # this and __active are mangled, so that a subclass's own names can't clash with them
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A subclass that changes the dense features changes the sparse ones with them."""
+        super().__init_subclass__(**options)
+        if cls.__call__ is not TileCoder.__call__ and cls.sparse is TileCoder.sparse:
+            cls.sparse = _sparse_from_dense  # type: ignore[method-assign,assignment]
+
     def __init__(
-        self, space: spaces.Space[Any], num_tilings: int, tiles: int | Sequence[int], bounds: Bounds | None = None
+        self,
+        space: spaces.Space[Any],
+        num_tilings: int,
+        tiles: int | Sequence[int],
+        bounds: Bounds | None = None,
+        *,
+        size: int | None = None,
     ) -> None:
         if not isinstance(space, spaces.Box):
             raise ValueError(f"space must be a Box, got {space}")
@@ -66,27 +65,63 @@ class TileCoder:
         if len(counts) not in (1, dimensions):
             raise ValueError(f"tiles must be one number or {dimensions} of them, got {tiles!r}")
         counts *= dimensions // len(counts)
-        self.size = n * math.prod(counts)
-        if self.size > _MAX_SIZE:
-            raise ValueError(f"num_tilings and tiles give {self.size:,} features; the limit is {_MAX_SIZE:,}")
+        total = n * math.prod(counts)
+        if size is None and total > _MAX_SIZE:
+            raise ValueError(
+                f"num_tilings and tiles give {total:,} features; the limit is {_MAX_SIZE:,}. Pass size= to hash them"
+            )
+        self.size = total if size is None else checks.integer("size", size, 1, _MAX_HASHED_SIZE)
+        self.__hashed, self.observation_shape = total > self.size, space.shape
         # A stride that shares a factor with n would give several tilings the same offset.
         strides = itertools.islice((odd for odd in itertools.count(1, 2) if math.gcd(odd, n) == 1), dimensions)
         self._offsets = np.outer(np.arange(n), list(strides)) % n / n
         self._last = np.array(counts) - 1
         self._span = high - self._low
         self._scale = self._last + 1 / n  # tiles are widened so that shifted grids still cover the range
-        self._places = np.cumprod([1, *counts[:-1]])
-        self._firsts = np.arange(n) * math.prod(counts)
+        if self.__hashed:
+            keys = _scramble(np.arange(1, dimensions + n + 1)).view(np.int64)
+            self._places, self._firsts = keys[:dimensions], keys[dimensions:]
+        else:
+            self._places = np.cumprod([1, *counts[:-1]])
+            self._firsts = np.arange(n) * math.prod(counts)
+        decisive = [self._low.astype(np.float32).tolist(), high.astype(np.float32).tolist(), counts, n, self.size]
+        self.digest = hashlib.sha256(repr(decisive).encode()).hexdigest()[:16]
 
     def __call__(self, obs: ArrayLike) -> Array:
-        point = np.asarray(obs, dtype=np.float64).ravel()
-        if point.shape != self._low.shape or not np.isfinite(point).all():
+        """The features as a dense array. Tiles that hash to one feature add up."""
+        return np.bincount(self.__active(obs), np.ones(len(self._firsts)), self.size).astype(np.float64, copy=False)
+
+    def sparse(self, obs: ArrayLike) -> SparseVector:
+        """The same features, at a cost that does not depend on `size`. Learners call this by themselves."""
+        return SparseVector(self.__active(obs), self.size)
+
+    def __active(self, obs: ArrayLike) -> Indices:
+        point = checks.array("the observation", obs).ravel()
+        if point.shape != self._low.shape or not all(map(math.isfinite, point.tolist())):
             raise ValueError(f"the observation must be {len(self._low)} finite numbers, got {obs!r}")
-        position = np.minimum(np.maximum((point - self._low) / self._span, 0), 1) * self._scale
-        tile = np.minimum((position + self._offsets).astype(np.intp), self._last)
-        x = np.zeros(self.size)
-        x[self._firsts + tile @ self._places] = 1
-        return x
+        position = np.minimum(np.maximum((point - self._low) / self._span, 0.0), 1.0) * self._scale
+        tile = np.minimum((position + self._offsets).astype(np.int64), self._last)
+        numbers = self._firsts + tile @ self._places
+        return (_scramble(numbers) % np.uint64(self.size)).view(np.int64) if self.__hashed else numbers
+
+
+def _sparse_from_dense(coder: TileCoder, obs: ArrayLike) -> SparseVector:
+    return from_dense(coder(obs))
+
+
+def _scramble(numbers: NDArray[np.int64]) -> NDArray[np.uint64]:
+    """SplitMix64's mixing function. Saved weights depend on it, so it must never change."""
+    bits: Any = numbers.astype(np.uint64)
+    bits = (bits ^ (bits >> 30)) * 0xBF58476D1CE4E5B9
+    bits = (bits ^ (bits >> 27)) * 0x94D049BB133111EB
+    return bits ^ (bits >> 31)
+
+
+def is_plain(features: Any) -> TypeGuard[TileCoder]:
+    """Whether this is a `TileCoder` whose features no subclass has changed."""
+    if not isinstance(features, TileCoder) or "sparse" in vars(features):
+        return False
+    return type(features).__call__ is TileCoder.__call__ and type(features).sparse is TileCoder.sparse
 
 
 def _limits(space: spaces.Box, bounds: Bounds | None) -> tuple[Array, Array]:

@@ -1,6 +1,9 @@
 """What every rule reads and returns."""
 
-from collections.abc import Callable
+import functools
+from collections import namedtuple
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -40,9 +43,45 @@ class Transition(NamedTuple):
     first: Scalar  # 1 on an episode's first step, else 0
 
 
-VECTORS = ("w", "h", "z", "z_b", "x", "x_next")  # every other field is one number
+class Layout(NamedTuple):
+    """The names in a rule's state, by kind: those of `State`, and any that the rule declares."""
 
-# The last five fields of an episode's first transition. b_prev is 1 so that rules may divide by it.
+    vectors: tuple[str, ...] = ("w", "h")  # last from one episode to the next
+    numbers: tuple[str, ...] = ()  # likewise
+    traces: tuple[str, ...] = ("z", "z_b")  # vectors that are zero at an episode's start
+    episode_numbers: tuple[str, ...] = ("followon", "memo")
+    copies: tuple[str, ...] = ("w",)  # the vectors that start as the initial weights
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(State._fields + self.vectors + self.numbers + self.episodic))
+
+    @property
+    def episodic(self) -> tuple[str, ...]:
+        return self.traces + self.episode_numbers
+
+    def is_vector(self, name: str) -> bool:
+        return name in self.vectors or name in self.traces
+
+    def state(self, values: Iterable[Any]) -> State:
+        """A state from one value for each of `fields`."""
+        return _state_type(self)(*values)
+
+    def holds(self, result: Any) -> bool:
+        return isinstance(result, _state_type(self))
+
+
+@functools.cache
+def _state_type(layout: Layout) -> Any:
+    return State if layout.fields == State._fields else namedtuple("State", layout.fields)
+
+
+FEATURES = ("x", "x_next")  # every other field of a transition is one number
+
+# A step's numbers, as rows of a table. A transition reads its last five fields from the table of the step before.
+COLUMNS = ("interest", "reward", "gamma_next", "rho", "pi", "b", "first")
+FROM_PREVIOUS = {"gamma": "gamma_next", "rho_prev": "rho", "pi_prev": "pi", "b_prev": "b", "first": "first"}
+# Those five on an episode's first step. b_prev is 1 so that rules may divide by it.
 EPISODE_START = (0.0, 0.0, 0.0, 1.0, 1.0)
 
 # Weights this long say nothing more about the task. Waiting for overflow would report errors like 1e200.
@@ -50,6 +89,21 @@ DIVERGED_NORM = 1e15
 
 Params: TypeAlias = SimpleNamespace
 Rule: TypeAlias = Callable[[State, Transition, Params], State]
+
+
+@dataclass(frozen=True)
+class Declared:
+    """A rule whose state has fields of its own."""
+
+    rule: Rule
+    layout: Layout
+
+    def __call__(self, s: State, t: Transition, p: Params) -> State:
+        return self.rule(s, t, p)
+
+
+def layout_of(rule: Rule) -> Layout:
+    return getattr(rule, "layout", None) or Layout()
 
 
 def dot(a: Vector, b: Vector) -> Scalar:

@@ -31,7 +31,7 @@ def _trace(s: State, t: Transition, p: Params) -> tuple[State, Scalar]:
 
 
 def _move(s: State, dw: Vector, dh: Vector, p: Params) -> State:
-    return State(s.w + p.alpha * dw, s.h + p.eta * p.alpha * dh, *s[2:])
+    return s._replace(w=s.w + p.alpha * dw, h=s.h + p.eta * p.alpha * dh)
 
 
 def gtd(s: State, t: Transition, p: Params, direction: Direction = gtd_direction) -> State:

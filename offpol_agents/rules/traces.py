@@ -59,4 +59,4 @@ def trace(
     """z ← γ_t · decay · z + m x. Returns the new state and m."""
     m, followon = weighting(s, t, p)
     z = t.gamma * decay(t, p) * s.z + m * t.x
-    return State(s.w, s.h, z, s.z_b, followon, s.memo), m
+    return s._replace(z=z, followon=followon), m

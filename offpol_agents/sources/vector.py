@@ -6,27 +6,25 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
-from offpol_agents.sources.follower import ARRIVAL_KEYS, STEP_KEYS, Follower
+from offpol_agents.sources.follower import Follower, Host
 from offpol_agents.sources.learning import Learning
-
-__all__ = ["VectorLearner"]
-
-_KEYS = ("state", *ARRIVAL_KEYS, *STEP_KEYS)
+from offpol_agents.sources.receipts import Outcome
+from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS
 
 
 def _row(infos: Any, copy: int) -> dict[str, Any]:
     """One copy's info. Rows that the mask leaves out hold zeros, which would pass for a discount of 0."""
     if not isinstance(infos, dict):
         raise ValueError("info must be a dict of arrays: put DictInfoToList outside VectorLearner")
-    row = {key: infos[key][copy] for key in _KEYS if key in infos and infos[f"_{key}"][copy]}
+    # An env's own entry under one of our keys may be a dict, which the vector env does not stack.
+    stacked = [key for key in ("state", *ARRIVAL_KEYS, *STEP_KEYS) if isinstance(infos.get(key), np.ndarray)]
+    row = {key: infos[key][copy] for key in stacked if f"_{key}" not in infos or infos[f"_{key}"][copy]}
     for key in row:
         if key != "state" and infos[key].dtype.kind in "biu":
             raise ValueError(
                 f'info["{key}"] has dtype {infos[key].dtype}. A vector env takes the dtype from one copy and '
                 "rounds the others to it, so the env must emit floats"
             )
-    if "behavior_prob" in row:
-        row["behavior_prob"] = float(row["behavior_prob"])
     return row
 
 
@@ -50,8 +48,8 @@ class VectorLearner(Learning, VectorWrapper):
         if mode is None:
             raise ValueError('envs must say how it resets, in metadata["autoreset_mode"]')
         self._mode = AutoresetMode(mode)
-        spaces = envs.single_observation_space, envs.single_action_space
-        self._follower = Follower(learner, *spaces, self._attribute, **arguments)
+        host = Host(envs.single_observation_space, envs.single_action_space, self._attribute, str(envs))
+        self._follower = Follower(learner, host, **arguments)
 
     def _attribute(self, name: str) -> list[Any]:
         call = getattr(self.env.unwrapped, "call", None)
@@ -63,25 +61,26 @@ class VectorLearner(Learning, VectorWrapper):
         observations, infos = self.env.reset(seed=seed, options=options)
         for copy, obs in enumerate(iterate(self.observation_space, observations)):
             if mask is None or mask[copy]:
-                self._follower.begin(copy, obs, _row(infos, copy))
+                self._follower.begin(copy, obs, _row(infos, copy), seeded=seed is not None)
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        result = observations, _, terminations, truncations, infos = self.env.step(actions)
-        rows = zip(np.asarray(actions), iterate(self.observation_space, observations), strict=True)
-        done = 0
+        result = observations, rewards, terminations, truncations, infos = self.env.step(actions)
+        rows = zip(actions, iterate(self.observation_space, observations), strict=True)
+        outcomes, done = [], 0
         try:
             for copy, (action, obs) in enumerate(rows):
-                flags, info = (bool(terminations[copy]), bool(truncations[copy])), _row(infos, copy)
-                if any(flags) and self._mode is AutoresetMode.SAME_STEP:
-                    self._follower.advance(
-                        copy, action, infos["final_obs"][copy], *flags, _row(infos["final_info"], copy)
-                    )
-                    self._follower.begin(copy, obs, info)
-                else:
-                    self._follower.advance(copy, action, obs, *flags, info)
+                flags = bool(terminations[copy]), bool(truncations[copy])
+                restarted = any(flags) and self._mode is AutoresetMode.SAME_STEP
+                reached, info = (infos["final_obs"][copy], infos["final_info"]) if restarted else (obs, infos)
+                if self._follower.advance(copy, action, reached, *flags, _row(info, copy)):
+                    outcomes.append(Outcome(copy, action, rewards[copy], restarted))
+                if restarted:
+                    self._follower.begin(copy, obs, _row(infos, copy))
                 done += 1
         finally:
             for copy in range(done, self.num_envs):  # after an error, these have moved on unseen
                 self.learner.reset(copy)
+        if self._follower.receipts.due(rewards):
+            self._follower.compare(outcomes)
         return result

@@ -1,26 +1,30 @@
 """The `gym.Wrapper` that every learner class extends."""
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, SupportsFloat
+from typing import Any, ClassVar, SupportsFloat, TypeVar
 
 import gymnasium as gym
+import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_agents.core.method import REQUIRED, Method
+from offpol_agents.core.method import REQUIRED, Method, suggestion
 from offpol_agents.features import Features
 from offpol_agents.rules import Rule, traces
-from offpol_agents.sources.follower import NO_CONTRACT, Follower
+from offpol_agents.sources.follower import OPTIONS
 from offpol_agents.sources.learning import Learning
+from offpol_agents.sources.reading import NO_CONTRACT
+from offpol_agents.sources.single import Env, SingleEnv
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.predictions import Policy
 
-Env = gym.Env[Any, Any]
 StepSize = float | Callable[[int], float]
+Constructor = TypeVar("Constructor", bound=Callable[..., None])
 
-OPTIONS = ("initial_weights", "features", "behavior")  # arguments of a learner that its rule never sees
 PLUMBING = ("self", "env", *OPTIONS)
+_LISTED = 100_000  # a spec holds arrays up to this size as lists, which JSON can write
 
 _ARGUMENTS = {
     "env": "an env whose `info` follows the contract.",
@@ -61,7 +65,6 @@ class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.Record
     """
 
     method: ClassVar[Method]
-    _ended = False
 
     def __init_subclass__(
         cls, rule: Rule | None = None, decay: traces.Decay | None = traces.importance_decay, **fixed: Any
@@ -99,33 +102,46 @@ class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.Record
         arguments = {**params, "features": features, "behavior": behavior}
         if initial_weights is not None:
             arguments["initial_weights"] = checks.array("initial_weights", initial_weights)
-        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **arguments)
-        self._follower = Follower(
-            self.method,
-            env.observation_space,
-            env.action_space,
-            lambda name: [env.get_wrapper_attr(name) if env.has_wrapper_attr(name) else None],
-            **arguments,
-        )
+        recorded = {name: _plain(value) for name, value in arguments.items()}
+        gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
+        self._source = SingleEnv(env, self.method, arguments)
+        self._follower = self._source.follower
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        obs, info = self.env.reset(seed=seed, options=options)
-        self._ended = False
-        self._follower.begin(0, obs, info)
-        return obs, info
+        return self._source.reset(self.env, seed, options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        result = obs, _, terminated, truncated, info = self.env.step(action)
-        ended, self._ended = self._ended, terminated or truncated
-        if ended and "cumulants" in info and self._follower.position() is None:
-            raise gym.error.ResetNeeded("the episode has ended: call reset() before the next step")
-        self._follower.advance(0, action, obs, terminated, truncated, info)
-        return result
+        return self._source.step(self.env, action)
 
     def fixed_point(self) -> Array:
         """The (K, d) weights at which this learner's expected update is zero, solved from the task."""
-        if self._follower.behavior is not None:
-            raise ValueError("the fixed point depends on the behavior, and behavior= replaces the task's")
-        if has_time_limit(self.env):
-            raise ValueError("a time limit changes how often states are visited, and so moves the fixed point")
         return self.learner.fixed_point()
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") and np.prod(np.shape(value)) <= _LISTED else value
+
+
+class ArgumentError(TypeError, ValueError):
+    """A learner was called with an argument that it lacks, or without one that it needs."""
+
+
+def constructor(declared: Constructor) -> Constructor:
+    """Make a learner's `__init__` from its signature alone: every argument goes on to `LearnerWrapper`."""
+    signature = inspect.signature(declared)
+    names = list(signature.parameters)[1:]
+
+    @functools.wraps(declared)
+    def __init__(*args: Any, **kwargs: Any) -> None:
+        learner = type(args[0]).__name__
+        for name in kwargs:
+            if name not in names:
+                raise ArgumentError(f"{learner} has no parameter {name!r}. {suggestion(name, names)}")
+        try:
+            bound = signature.bind(*args, **kwargs)
+        except TypeError as error:
+            raise ArgumentError(f"{learner}: {error}. It takes {', '.join(names)}") from None
+        bound.apply_defaults()
+        LearnerWrapper.__init__(**bound.arguments)
+
+    return __init__  # type: ignore[return-value]

@@ -6,7 +6,8 @@ from typing import Any
 from offpol_agents.core.method import CHOICES, REQUIRED, Method, check_parameter
 from offpol_agents.engine.rowwise import batchable
 from offpol_agents.rules import Rule
-from offpol_agents.wrappers.base import OPTIONS, PLUMBING, Env, LearnerWrapper, StepSize
+from offpol_agents.sources.follower import OPTIONS
+from offpol_agents.wrappers.base import PLUMBING, Env, LearnerWrapper, StepSize, constructor
 
 # A sweep's table has these columns, and its function these arguments.
 _RESERVED = (
@@ -43,15 +44,14 @@ def from_rule(rule: Rule | None = None, /, **defaults: float | str) -> Any:
         if runnable is rule:
             runnable = batchable(rule, {"alpha": 0.1, **trial, **option})
 
-    def __init__(self: LearnerWrapper, env: Env, alpha: StepSize, lam: Any = defaults["lam"], **more: Any) -> None:
-        LearnerWrapper.__init__(self, env, alpha=alpha, lam=lam, **more)
+    def __init__(self: LearnerWrapper, env: Env, alpha: StepSize, lam: Any = defaults["lam"]) -> None: ...
 
     keywords = {**{k: v for k, v in defaults.items() if k != "lam"}, **dict.fromkeys(OPTIONS)}
-    arguments = list(inspect.signature(__init__).parameters.values())[:-1]
+    arguments = list(inspect.signature(__init__).parameters.values())
     arguments += [inspect.Parameter(k, inspect.Parameter.KEYWORD_ONLY, default=v) for k, v in keywords.items()]
     __init__.__signature__ = inspect.Signature(arguments)  # type: ignore[attr-defined]
     name = rule.__name__
-    body: dict[str, Any] = {"__init__": __init__, "__doc__": rule.__doc__, "__module__": rule.__module__}
+    body: dict[str, Any] = {"__init__": constructor(__init__), "__doc__": rule.__doc__, "__module__": rule.__module__}
     # The class takes over the function's name in its module, so pickle must find the function through it.
     rule.__qualname__ += "._rule"
     body |= {"_rule": staticmethod(rule), "method": Method(name, runnable, {"alpha": REQUIRED, **defaults})}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from offpol_agents.features import Features
 from offpol_agents.rules import gradient, td, traces
-from offpol_agents.wrappers.base import Env, LearnerWrapper, StepSize
+from offpol_agents.wrappers.base import Env, LearnerWrapper, StepSize, constructor
 from offpol_gym.predictions import Policy
 
 Correction = Literal["full", "partial"]
@@ -19,6 +19,7 @@ Weighting = Literal["excursion", "emphatic", "alternative-life"]
 
 
 class _OneStepSize(LearnerWrapper):
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -29,11 +30,11 @@ class _OneStepSize(LearnerWrapper):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class _TwoStepSizes(LearnerWrapper):
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -46,15 +47,14 @@ class _TwoStepSizes(LearnerWrapper):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class _LeastSquares(LearnerWrapper):
+    @constructor
     def __init__(
         self, env: Env, lam: float = 0.0, *, features: Features | None = None, behavior: Policy | None = None
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class TD(_OneStepSize, rule=td.td):
@@ -155,6 +155,7 @@ class ETDBeta(LearnerWrapper, rule=td.etd_beta, weighting="emphatic"):
     Source: Hallak, Tamar, Munos and Mannor (2016).
     """
 
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -166,8 +167,7 @@ class ETDBeta(LearnerWrapper, rule=td.etd_beta, weighting="emphatic"):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class TreeBackup(_OneStepSize, rule=td.tree_backup, decay=traces.tree_backup_decay):
@@ -189,6 +189,7 @@ class VTrace(LearnerWrapper, rule=td.vtrace, decay=traces.vtrace_decay):
     Source: Espeholt et al. (2018).
     """
 
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -201,8 +202,7 @@ class VTrace(LearnerWrapper, rule=td.vtrace, decay=traces.vtrace_decay):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
@@ -216,6 +216,7 @@ class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
     Source: Mahmood, Yu and Sutton (2017); for state values, Ghiassian et al. (2018).
     """
 
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -228,8 +229,7 @@ class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abtd_decay):
@@ -242,6 +242,7 @@ class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abt
     Source: the appendix of Ghiassian et al. (2018).
     """
 
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -255,8 +256,7 @@ class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abt
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class TDRC(LearnerWrapper, rule=gradient.tdrc):
@@ -269,6 +269,7 @@ class TDRC(LearnerWrapper, rule=gradient.tdrc):
     Source: Ghiassian, Patterson, Garg, Gupta, White and White (2020).
     """
 
+    @constructor
     def __init__(
         self,
         env: Env,
@@ -282,8 +283,7 @@ class TDRC(LearnerWrapper, rule=gradient.tdrc):
         initial_weights: ArrayLike | None = None,
         features: Features | None = None,
         behavior: Policy | None = None,
-    ) -> None:
-        LearnerWrapper.__init__(**locals())
+    ) -> None: ...
 
 
 class LSTD(_LeastSquares, rule=td.sum_td, weighting="excursion", correction="full"):

@@ -22,10 +22,10 @@ def learner_in(env: Env) -> LearnerWrapper:
 
 def follow_behavior(env: Env, seed: int) -> Iterator[None]:
     """Reset the env now, then take one step of the behaviour for each item drawn."""
-    follower = learner_in(env)._follower
+    core = learner_in(env).learner.core
     for layer in layers(env):
         if isinstance(layer, LearnerWrapper):  # a seed used twice repeats its actions, which would look like a mismatch
-            layer.learner._mismatch = MismatchTest()
+            layer.learner.core.mismatch = MismatchTest()
     seed = checks.integer("seed", seed)
     env.reset(seed=seed)
     # Other envs would draw the very numbers that pick the actions, and so tie outcomes to them.
@@ -35,7 +35,7 @@ def follow_behavior(env: Env, seed: int) -> Iterator[None]:
 
     def steps() -> Iterator[None]:
         while True:
-            position = follower.position()
+            position = core.stream(0).position
             if position is None:
                 env.reset()
                 continue

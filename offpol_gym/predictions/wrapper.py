@@ -70,7 +70,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._check_constant_policies()
         self._here: tuple[Any, Array, Array] | None = None
         self._may_replace_keys = env.has_wrapper_attr("prediction_names")
-        self.receipt = Receipt(0, self._actions[0], None)
+        self.receipt = Receipt(0, 0, self._actions[0], None)
 
     def _check_constant_policies(self) -> None:
         never = False if callable(self._behavior) else self._behavior == 0
@@ -83,6 +83,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._here = None
+        self.receipt = self.receipt._replace(episode=self.receipt.episode + 1, age=0)
         obs, info = self.env.reset(seed=seed, options=options)
         return obs, self._without_our_keys(info) | self._arrive(obs, terminated=False)
 
@@ -108,7 +109,8 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             "discounts": np.zeros(len(pi)) if step.terminated else self._numbers("discount", step),
             **self._arrive(next_obs, step.terminated),
         }
-        self.receipt = Receipt(self.receipt.clock + 1, step.action, paid if step.reward_was_read else None)
+        episode, age = self.receipt.episode, self.receipt.age + 1
+        self.receipt = Receipt(episode, age, step.action, paid if step.reward_was_read else None)
         if any(flags):
             self._here = None
         return next_obs, reward, terminated, truncated, self._without_our_keys(info) | added

@@ -63,7 +63,7 @@ def rewrite(path, **changes):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
-        (lambda path: rewrite(path, format_version=2), "format version 2.*upgrade"),
+        (lambda path: rewrite(path, format_version=3), "format version 3.*upgrade"),
         (lambda path: rewrite(path, h=None), "damaged.*'h'"),
         (lambda path: rewrite(path, h=np.zeros(3)), "damaged.*'h'"),
         (lambda path: rewrite(path, h=np.array([{}])), "damaged"),

@@ -1,31 +1,53 @@
-"""The callback that learns beside PPO, A2C or DQN."""
+"""The callback that learns beside a training model."""
 
 import math
 import os
+import warnings
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from stable_baselines3 import DQN
 from stable_baselines3.common.callbacks import BaseCallback
 
-from offpol_agents.core import storage
+from offpol_agents.core import snapshot, storage
 from offpol_agents.core.learner import Learner
 from offpol_agents.core.method import method_of
-from offpol_agents.core.monitors import uncovered
+from offpol_agents.core.monitors import WrapperWarning, uncovered
 from offpol_agents.features import OneHot
-from offpol_agents.sources.follower import Follower
+from offpol_agents.sources.follower import OPTIONS, Follower, Host
 from offpol_agents.sources.learning import Learning
-from offpol_agents.sources.sb3.policies import action_probabilities, check_model
+from offpol_agents.sources.receipts import Outcome
+from offpol_agents.sources.sb3 import models
+from offpol_agents.sources.sb3.layers import vec_layers
 from offpol_agents.sources.sb3.statistics import Statistics
-from offpol_agents.sources.sb3.tap import Tap
-from offpol_agents.wrappers.base import OPTIONS
-from offpol_gym.checks import Array
+from offpol_agents.sources.sb3.tap import Move, Place, Tap
 
 _QUEUE = 128  # updates in a row cost half as much as between PyTorch calls, which empty the processor's caches
 _CHECK_EVERY = 31  # a prime, so that checks don't keep landing on one step of a fixed-length episode
 _UNCOVERED_RHO = 1000.0
 _UNCOVERED_CHECKS = (5, 100)  # warn at this many failures among that many checks
+
+
+class _Queued(NamedTuple):
+    copy: int
+    action: int
+    probability: float
+    move: Move
+    place: Place
+
+
+class _Copies:
+    def __init__(self, base: Any) -> None:
+        self._base = base
+
+    def __call__(self, name: str) -> list[Any]:
+        return self._base.get_attr(name) if all(self._base.env_method("has_wrapper_attr", name)) else [None]
+
+
+def _host(env: Any) -> Host:
+    base = env.unwrapped
+    name = "".join(f"<{type(layer).__name__}" for layer in vec_layers(env)) + base.env_method("__str__", indices=0)[0]
+    return Host(base.observation_space, base.action_space, _Copies(base), name)
 
 
 class PredictionCallback(Learning, BaseCallback):
@@ -44,13 +66,16 @@ class PredictionCallback(Learning, BaseCallback):
         BaseCallback.__init__(self, verbose)
         self._method, self._arguments = method_of(learner), arguments
         self._method.check({name: value for name, value in arguments.items() if name not in OPTIONS})
-        self._loaded: tuple[Learner, storage.Saved] | None = None  # a file loaded before there is an env
+        self._loaded: tuple[Learner, storage.Snapshot] | None = None  # a file loaded before there is an env
         self._tap: Tap | None = None
-        self._clock: int | None = None
-        self._before: list[tuple[Any, dict[str, Any], bool]] = []  # where the envs stood before this step
-        self._queue: list[tuple[Any, ...]] = []
+        self._clock: int | None = None  # the tap's, when we last looked
+        self._before: list[Place] = []  # where the envs stood before this step
+        self._queue: list[_Queued] = []
         self._statistics = Statistics()
         self._coverage: deque[Any] = deque(maxlen=_UNCOVERED_CHECKS[1])
+        self._start = self._followed = 0  # the model's steps when learn() began, and how many we have seen since
+        self._began = 0.0
+        self._said_skipped = False
 
     @property
     def learner(self) -> Learner:
@@ -60,39 +85,40 @@ class PredictionCallback(Learning, BaseCallback):
         if self._tap is None:
             raise ValueError("the callback has no weights yet: pass it to model.learn(), or load() a file")
         self._learn_queued()
+        self._check_share_followed()
         return self._follower.learner
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
-        saved = storage.read(path)
         if self._tap is not None:
-            storage.restore(self.learner, saved)
+            self.learner.load(path)
         else:
-            # There is no task yet to take ABTD's defaults from.
-            stored = saved.header["params"]
-            psi = {name: stored.get(name, 1.0) for name in ("psi_0", "psi_max") if name in self._method.defaults}
-            given = {name: value for name, value in self._arguments.items() if name != "behavior"}
-            if given.get("features") is None and saved.header.get("one_hot"):
-                given["features"] = OneHot(*saved.header["one_hot"])
-            learner = Learner(self._method, **{**psi, **given})
-            storage.restore(learner, saved)
+            saved = storage.read(path, storage.Expected(self._method.name, None, None))
+            learner = self._learner_for(saved)
+            snapshot.restore(learner.core, saved)
             self._loaded, self._arguments = (learner, saved), {**self._arguments, **learner.params}
         self._clock = None
 
+    def _learner_for(self, saved: storage.Snapshot) -> Learner:
+        """With no env yet, the file stands in for it: for ABTD's defaults, and for one-hot features."""
+        given = {name: value for name, value in self._arguments.items() if name != "behavior"}
+        with storage.interpreting(saved.origin):
+            stored = saved.header["params"]
+            psi = {name: stored.get(name, 1.0) for name in ("psi_0", "psi_max") if name in self._method.defaults}
+            if given.get("features") is None and saved.header["one_hot"]:
+                given["features"] = OneHot(*map(int, saved.header["one_hot"]))
+        return Learner(self._method, **{**psi, **given})
+
     def _init_callback(self) -> None:
-        check_model(self.model)
-        base = self.training_env.unwrapped
-        if self._tap is not None and self._tap is vars(base).get("_offpol_tap"):
+        models.check_model(self.model)
+        self._began, self._start, self._followed = self.model.start_time, self.model.num_timesteps, 0
+        if self._tap is not None and self._tap.base is self.training_env.unwrapped:
             return
-
-        def attribute(name: str) -> list[Any]:
-            return base.get_attr(name) if all(base.env_method("has_wrapper_attr", name)) else [None]
-
-        follower = Follower(self._method, base.observation_space, base.action_space, attribute, **self._arguments)
+        follower = Follower(self._method, _host(self.training_env), **self._arguments)
         if self._loaded is not None:
-            storage.restore(follower.learner, self._loaded[1])
-        elif self._tap is not None:  # the same predictions, on other envs
-            storage.restore(follower.learner, storage.snapshot(self.learner, "the callback's earlier training"))
+            snapshot.restore(follower.learner.core, self._loaded[1])
+        elif self._tap is not None and self.learner.core.shape:  # the same predictions, on other envs
+            snapshot.restore(follower.learner.core, snapshot.take(self.learner.core))
         self._follower, self._loaded, self._clock = follower, None, None
         self._tap = Tap.on(self.model)
 
@@ -104,67 +130,86 @@ class PredictionCallback(Learning, BaseCallback):
     def _catch_up(self, tap: Tap, resume: bool = False) -> None:
         """Start from wherever the envs are. `resume` keeps loaded traces that were saved at this very spot."""
         self._learn_queued()
+        core = self._follower.learner.core
         for copy in range(self.training_env.num_envs):
-            if not tap.current:
-                self.learner.reset(copy)
-                continue
-            obs, info, fresh = tap.current[copy]
-            here = self._follower.position(copy)
-            if fresh or not resume or here is None or not np.array_equal(here.x, self.learner._encode(obs)):
-                self._follower.begin(copy, obs, info)
-        self._clock, self._before = tap.clock, tap.current
+            place, here = tap.places[copy] if tap.places else None, self._follower.position(copy)
+            if place is None:
+                core.stream(copy).clear()
+            elif place.fresh or not resume or here is None or not np.array_equal(here.x, core.encode(place.obs)):
+                self._follower.begin(copy, place.obs, place.info, seeded=True)
+        self._clock, self._before = tap.clock, tap.places
 
     def _on_step(self) -> bool:
         tap = self._tap
-        assert tap is not None
-        if self._clock != tap.clock - 1:  # something else, such as an evaluation, has used these envs
+        if tap is None or self._clock == tap.clock:  # listed twice, or the model has been given another env
+            if tap is None or tap.base is not self.training_env.unwrapped:
+                self._init_callback()
+        elif self._clock != tap.clock - 1:  # we were not called, or an evaluation has used these envs
             self._catch_up(tap)
-            return True
+        else:
+            self._follow(tap)
+        return True
+
+    def _follow(self, tap: Tap) -> None:
+        follower, actions = self._follower, self.locals["actions"].ravel().tolist()
+        if actions != tap.actions:
+            follower.warn_changed_actions()
         if self.n_calls % _CHECK_EVERY == 0 and self._before:
             self._check_coverage()
-        actions = self.locals["actions"].ravel().tolist()
-        if isinstance(self.model, DQN):
-            chosen = self._distributions()[np.arange(len(actions)), actions].tolist()
-        else:
-            chosen = [math.exp(log) for log in self.locals["log_probs"].tolist()]
-        self._queue.extend(zip(range(len(actions)), actions, chosen, tap.steps, tap.current, strict=True))
-        if len(self._queue) >= _QUEUE or self._follower.behavior is not None:
+        chosen = self._probabilities(actions)
+        self._queue.extend(map(_Queued, range(len(actions)), tap.actions, chosen, tap.moves, tap.places))
+        if follower.receipts.due(tap.rewards):
+            restarted = [place.fresh for place in tap.places]
+            follower.compare(list(map(Outcome, range(len(actions)), tap.actions, tap.rewards, restarted)))
+        if len(self._queue) >= _QUEUE or follower.behavior is not None:
             self._learn_queued()
-        self._clock, self._before = tap.clock, tap.current
-        return True
+        self._clock, self._before = tap.clock, tap.places
+        self._followed += len(actions)
+
+    def _probabilities(self, actions: list[int]) -> list[float]:
+        if not models.is_epsilon_greedy(self.model):
+            return [math.exp(log) for log in self.locals["log_probs"].tolist()]
+        distributions = models.latest_distributions(self.model, self.locals)
+        # A subclass may explore in its own way. One toss serves all copies, so only one of them is evidence.
+        if self._follower.behavior is None:
+            self._follower.test_action(0, distributions[0].tolist(), actions[0], int(distributions[0].argmax()))
+        return distributions[np.arange(len(actions)), actions].tolist()
 
     def _learn_queued(self) -> None:
         """In order, and before the model trains or anyone reads the weights, so the delay can't be seen."""
         queue, self._queue, follower = self._queue, [], self._follower
         try:
-            for copy, action, chosen, (reached, terminated, truncated, step_info), (obs, info, fresh) in queue:
-                b = chosen if follower.behavior is None else None
-                t = follower.advance(copy, action, reached, terminated, truncated, step_info, b)
-                if t is not None:
-                    self._statistics.add(follower.learner, t)
-                if fresh:
-                    follower.begin(copy, obs, info)
+            for copy, action, probability, move, place in queue:
+                b = probability if follower.behavior is None else None
+                if step := follower.advance(copy, action, move.obs, move.terminated, move.truncated, move.info, b):
+                    self._statistics.add(follower.learner, step)
+                if place.fresh:
+                    follower.begin(copy, place.obs, place.info)
         except BaseException:
-            follower.learner._streams.clear()  # the envs have moved on unseen
+            follower.learner.core.streams.clear()  # the envs have moved on unseen
             raise
 
     def _on_training_end(self) -> None:
         self._learn_queued()
+        self._check_share_followed()
 
-    def _distributions(self) -> Array:
-        """The model's action probabilities at the step just taken. It has not trained since."""
-        model, epsilon = self.model, None
-        if isinstance(model, DQN):
-            if model.num_timesteps - model.n_envs < model.learning_starts:
-                actions = len(self._follower._actions)
-                return np.full((model.n_envs, actions), 1 / actions)
-            epsilon = model.exploration_rate
-        return action_probabilities(model.policy, model._last_obs, epsilon)
+    def _check_share_followed(self) -> None:
+        taken = self.model.num_timesteps - self._start
+        same_call = self._began == self.model.start_time  # and not a later learn() that left us out
+        if self._followed < taken / 2 - 2 * self.model.n_envs and same_call and not self._said_skipped:
+            self._said_skipped = True
+            warnings.warn(
+                f"PredictionCallback has learned from only {self._followed:,} of the model's {taken:,} steps. It must "
+                "be called on every step: pass it to learn() by itself or in a list, not nested in EveryNTimesteps, "
+                "EvalCallback or the like.",
+                WrapperWarning,
+                stacklevel=4,
+            )
 
     def _check_coverage(self) -> None:
         """The taken action says nothing of those never taken, so now and then ask for all of them."""
-        targets = np.array([info["target_policies"] for _, info, _ in self._before])
-        failed = uncovered(targets, self._distributions()[:, None], _UNCOVERED_RHO)
+        targets = np.array([place.info["target_policies"] for place in self._before])
+        failed = uncovered(targets, models.latest_distributions(self.model, self.locals)[:, None], _UNCOVERED_RHO)
         self._coverage.extend(failed)
         if failed.any():
             for k in np.flatnonzero(np.sum(self._coverage, 0) >= _UNCOVERED_CHECKS[0])[:1]:

@@ -1,83 +1,91 @@
-"""The probabilities with which SB3 models choose their actions."""
+"""A model as a function from an observation to action probabilities."""
 
 import copy
+import warnings
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import torch
-from stable_baselines3 import DQN
-from stable_baselines3.common.policies import ActorCriticPolicy
-from stable_baselines3.common.vec_env import VecFrameStack, unwrap_vec_wrapper
+from stable_baselines3.common import vec_env
 
-from offpol_gym import checks
+from offpol_agents.core.monitors import WrapperWarning
+from offpol_agents.features import batches
+from offpol_agents.sources.sb3 import layers, models
 from offpol_gym.checks import Array
 
 
-def check_model(model: Any) -> None:
-    if hasattr(model, "action_space"):
-        checks.discrete_actions(model.action_space)
-    if not isinstance(model, DQN) and not isinstance(getattr(model, "policy", None), ActorCriticPolicy):
-        raise ValueError(f"model must be a PPO, A2C or DQN, got {type(model).__name__}")
-
-
-def action_probabilities(policy: Any, obs: Any, epsilon: float | None) -> Array:
-    """(n, A) probabilities for observations as the network sees them. `epsilon` is a DQN's, else None."""
-    training = policy.training
-    if training:
-        policy.set_training_mode(False)
-    try:
-        with torch.no_grad():
-            tensor, _ = policy.obs_to_tensor(obs)
-            if epsilon is None:
-                logits = policy.get_distribution(tensor).distribution.logits
-                return torch.softmax(logits.cpu().double(), dim=1).numpy()
-            return _epsilon_greedy(policy.q_net(tensor).cpu().numpy(), epsilon)
-    finally:
-        if training:
-            policy.set_training_mode(True)
-
-
-def _epsilon_greedy(scores: Any, epsilon: float) -> Array:
-    greedy = np.arange(scores.shape[1]) == scores.argmax(1)[:, None]
-    return epsilon / scores.shape[1] + (1 - epsilon) * greedy
-
-
-class _ModelPolicy:
+class ModelPolicy:
     def __init__(self, model: Any, deterministic: bool, normalizer: Any) -> None:
         self._model, self._deterministic, self._normalizer = model, deterministic, normalizer
+        self._look_at(model.get_env())
+
+    def _look_at(self, env: Any) -> None:
+        found = list(layers.vec_layers(env))
+        if any(isinstance(layer, vec_env.VecFrameStack) for layer in found):
+            raise ValueError("a model that stacks frames is not a function of one observation, so it has no policy_of")
+        others = [layer for layer in found if not isinstance(layer, vec_env.VecNormalize)]
+        if self._normalizer is None and others == found and layers.was_normalized(self._model):
+            _warn(
+                "this model was trained under a VecNormalize, which its env now lacks, so it would get observations "
+                "that are not normalized. Pass that one as normalizer=, or normalizer=False if it changed only rewards"
+            )
+        if env is not None and (names := layers.not_followed(env)):
+            _warn(
+                f"the model's env has {', '.join(names)}, which policy_of does not apply. It takes observations, and "
+                "numbers actions, as the model does, so use it only on an env with the same wrappers"
+            )
+        self._env = env
+        self._changes = layers.changes(found if self._normalizer is None else others)
+        if self._normalizer not in (None, False):
+            self._changes.append(self._normalizer)
 
     def __call__(self, obs: Any) -> Array:
-        if self._normalizer is not None:
-            obs = self._normalizer.normalize_obs(obs)
-        epsilon = getattr(self._model, "exploration_rate", None)
+        if self._env is not getattr(self._model, "env", None):
+            self._look_at(self._model.get_env())
+        policy, epsilon = self._model.policy, getattr(self._model, "exploration_rate", None)
+        if isinstance(obs, list) and obs and isinstance(obs[0], dict):
+            obs = {key: np.array([each[key] for each in obs]) for key in obs[0]}
+        obs = obs if isinstance(obs, dict) else np.asarray(batches.as_numpy(obs))
+        seen = layers.as_the_network_sees(obs, self._changes)
+        rows = models.action_probabilities(policy, seen, 0.0 if self._deterministic and epsilon else epsilon)
         if self._deterministic:
-            return _epsilon_greedy(action_probabilities(self._model.policy, obs, epsilon and 0.0), 0.0)[0]
-        return action_probabilities(self._model.policy, obs, epsilon)[0]
+            rows = models.epsilon_greedy(rows.argmax(1), rows.shape[1], 0.0)
+        return rows[0] if len(rows) == 1 else rows
 
-    def __deepcopy__(self, memo: Any) -> "_ModelPolicy":
+    def __deepcopy__(self, memo: Any) -> "ModelPolicy":
         return self  # Gymnasium copies wrappers' arguments freely
 
     def __getstate__(self) -> dict[str, Any]:
         """Another process gets the network as it is now, without the model's env and buffers."""
+        if self._env is not getattr(self._model, "env", None):
+            self._look_at(self._model.get_env())
         policy = copy.copy(self._model.policy)
         if hasattr(policy, "action_dist"):  # it holds the last batch's autograd graph
             policy.action_dist = copy.copy(policy.action_dist)
             policy.action_dist.distribution = None
-        epsilon = getattr(self._model, "exploration_rate", None)
-        return {**vars(self), "_model": SimpleNamespace(policy=policy, exploration_rate=epsilon)}
+        model = SimpleNamespace(policy=policy, exploration_rate=getattr(self._model, "exploration_rate", None))
+        return {**vars(self), "_model": model, "_env": None}
 
 
-def policy_of(model: Any, deterministic: bool = False, *, normalizer: Any = None) -> _ModelPolicy:
+def _warn(message: str) -> None:
+    warnings.warn(message, WrapperWarning, stacklevel=5)
+
+
+def policy_of(model: Any, deterministic: bool = False, *, normalizer: Any = None) -> ModelPolicy:
     """A function from an observation to the probabilities of `model.predict(obs, deterministic=...)`.
 
     For DQN that is ε-greedy with the model's current `exploration_rate`. The function follows the model if
-    it trains further. It takes the env's own observations, and normalises them if the model does.
+    it trains further or gets another env. It takes the env's own observations, and normalises them if the model
+    does. A batch of two or more gives a row for each.
 
     Args:
-        normalizer: the `VecNormalize` that a loaded model was trained with. By default, the model's env's.
+        normalizer: the `VecNormalize` that a loaded model was trained with, or False for none. By default, the
+            model's env's.
     """
-    check_model(model)
-    if unwrap_vec_wrapper(model.get_env(), VecFrameStack) is not None:
-        raise ValueError("a model that stacks frames is not a function of one observation, so it has no policy_of")
-    return _ModelPolicy(model, deterministic, model.get_vec_normalize_env() if normalizer is None else normalizer)
+    models.check_model(model)
+    if models.is_recurrent(model) or models.is_masked(model):
+        needs = (
+            "is recurrent, so it needs the episode's history" if models.is_recurrent(model) else "needs action masks"
+        )
+        raise ValueError(f"{type(model).__name__} {needs}, and policy_of is a function of one observation")
+    return ModelPolicy(model, deterministic, normalizer)

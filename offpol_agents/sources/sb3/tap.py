@@ -1,45 +1,68 @@
-"""See what the envs really returned, beneath SB3's `VecEnvWrapper`s.
+"""See what the envs really got and returned, beneath SB3's `VecEnvWrapper`s.
 
 `VecNormalize` clips observations and overwrites the terminal one, so it can't be undone from outside.
 """
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from stable_baselines3.common import vec_env
 
-_TRANSPARENT = (vec_env.VecMonitor, vec_env.VecCheckNan, vec_env.VecVideoRecorder)
+from offpol_agents.sources.sb3.layers import own_observations
+from offpol_agents.sources.sb3.models import last_observations
+
+
+class Place(NamedTuple):
+    """Where a copy stands."""
+
+    obs: Any
+    info: dict[str, Any]
+    fresh: bool  # it has just been reset
+
+
+class Move(NamedTuple):
+    """Where a copy's step led, before any reset."""
+
+    obs: Any
+    terminated: bool
+    truncated: bool
+    info: dict[str, Any]
 
 
 def _row(batch: Any, i: int) -> Any:
     if isinstance(batch, dict):
         return {key: _row(value, i) for key, value in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(_row(part, i) for part in batch)
     return batch[i].copy()
 
 
 class Tap:
     """Records the latest `reset` or `step` of the innermost `VecEnv`, and changes nothing that they return."""
 
-    def __init__(self, base: Any) -> None:
-        self._base, self._reset, self._step_wait = base, base.reset, base.step_wait
+    def __init__(self, base: Any, observations: Any) -> None:
+        self.base, self._reset, self._step_async, self._step_wait = base, base.reset, base.step_async, base.step_wait
         self.clock = 0  # counts resets and steps, so that a reader can tell when it has missed one
-        self.current: list[tuple[Any, dict[str, Any], bool]] = []  # each copy's obs, info, and if it was just reset
-        self.steps: list[tuple[Any, bool, bool, dict[str, Any]]] = []  # obs, terminated, truncated, info
-        base.reset, base.step_wait = self.reset, self.step_wait
+        self.places: list[Place] = []
+        self.moves: list[Move] = []
+        self.actions: list[Any] = []
+        self.rewards: list[float] = []
+        base.reset, base.step_async, base.step_wait = self.reset, self.step_async, self.step_wait
+        self._started(observations)
 
     @classmethod
     def on(cls, model: Any) -> "Tap":
-        base = model.get_env().unwrapped
-        if "_offpol_tap" not in vars(base):
-            base._offpol_tap = cls(base)
-            if model.num_timesteps == 0:  # learn() has just reset the envs
-                base._offpol_tap._started(_unwrap(model.get_env(), model._last_obs))
-        return base._offpol_tap
+        env = model.get_env()
+        attributes = vars(env.unwrapped)
+        if "offpol_tap" not in attributes:
+            just_reset = model.num_timesteps == 0  # by learn()
+            observations = own_observations(env, last_observations(model)) if just_reset else None
+            attributes["offpol_tap"] = cls(env.unwrapped, observations)
+        return attributes["offpol_tap"]
 
     def _started(self, observations: Any) -> None:
         if observations is not None:
-            self.current = [(_row(observations, i), info, True) for i, info in enumerate(self._base.reset_infos)]
+            self.places = [Place(_row(observations, i), info, True) for i, info in enumerate(self.base.reset_infos)]
 
     def reset(self) -> Any:
         observations = self._reset()
@@ -47,35 +70,21 @@ class Tap:
         self._started(observations)
         return observations
 
+    def step_async(self, actions: Any) -> None:
+        self.actions = np.asarray(actions).ravel().tolist()
+        self._step_async(actions)
+
     def step_wait(self) -> Any:
-        result = observations, _, dones, infos = self._step_wait()
+        result = observations, rewards, dones, infos = self._step_wait()
         self.clock += 1
-        self.current, self.steps = [], []
+        self.places, self.moves, self.rewards = [], [], rewards.tolist()
         for i, info in enumerate(infos):
-            obs = _row(observations, i)
+            obs, info = _row(observations, i), dict(info)
             if dones[i]:
                 truncated = bool(info.get("TimeLimit.truncated"))
-                self.steps.append((copy.deepcopy(info["terminal_observation"]), not truncated, truncated, info))
-                self.current.append((obs, self._base.reset_infos[i], True))
+                self.moves.append(Move(copy.deepcopy(info["terminal_observation"]), not truncated, truncated, info))
+                self.places.append(Place(obs, self.base.reset_infos[i], True))
             else:
-                self.steps.append((obs, False, False, info))
-                self.current.append((obs, info, False))
+                self.moves.append(Move(obs, False, False, info))
+                self.places.append(Place(obs, info, False))
         return result
-
-
-def _unwrap(env: Any, observations: Any) -> Any:
-    """The envs' own observations after a reset that came before the tap, or None behind an unknown wrapper."""
-    while isinstance(env, vec_env.VecEnvWrapper):
-        plain = observations is None or isinstance(observations, np.ndarray)
-        if isinstance(env, vec_env.VecNormalize):
-            observations = env.get_original_obs()
-        elif observations is None or isinstance(env, _TRANSPARENT):
-            pass
-        elif isinstance(env, vec_env.VecFrameStack) and plain:
-            observations = np.split(observations, env.stacked_obs.n_stack, env.stacked_obs.stack_dimension)[-1]
-        elif isinstance(env, vec_env.VecTransposeImage) and plain:
-            observations = observations if env.skip else observations.transpose(0, 2, 3, 1)
-        else:
-            observations = None
-        env = env.venv
-    return observations

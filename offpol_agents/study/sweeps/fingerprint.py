@@ -11,6 +11,7 @@ import numpy as np
 
 from offpol_agents.engine.rowwise import RowByRow, sample_inputs
 from offpol_agents.rules import Params, Rule
+from offpol_agents.rules.base import Declared
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
@@ -38,7 +39,7 @@ def reach(value: Any, seen: dict[int, Any] | None = None) -> list[Any]:
     if id(value) in seen:
         return []
     inside: list[Any] = []
-    if isinstance(value, RowByRow):
+    if isinstance(value, RowByRow | Declared):
         inside = [value.rule]
     elif isinstance(value, list | tuple | dict):
         inside = list(value.values() if isinstance(value, dict) else value)
@@ -49,7 +50,7 @@ def reach(value: Any, seen: dict[int, Any] | None = None) -> list[Any]:
         inside += [value.__defaults__, value.__kwdefaults__]
         modules = [item for item in inside if isinstance(item, types.ModuleType) and is_users(item)]
         inside += [vars(module)[name] for module in modules for name in names if name in vars(module)]
-    if not isinstance(value, RowByRow | int | float | str):
+    if not isinstance(value, RowByRow | Declared | int | float | str):
         seen[id(value)] = value
     return [value, *(found for item in inside for found in reach(item, seen))]
 
@@ -71,5 +72,5 @@ def of_function(rule: Rule, params: dict[str, Any]) -> str:
         elif isinstance(item, int | float | str | np.ndarray):
             parts.append(np.asarray(item).tolist())
     with np.errstate(all="ignore"):
-        result = rule(*sample_inputs((3,), 3, shared=True), Params(**params))
+        result = rule(*sample_inputs(rule, (3,), 3, shared=True), Params(**params))
     return digest([parts, [f"{number:.6g}" for field in result for number in np.ravel(field)]])

@@ -1,0 +1,96 @@
+"""A step's numbers, as one checked table with a row for each of `COLUMNS` and a column for each prediction."""
+
+import functools
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from offpol_agents.rules.base import COLUMNS, EPISODE_START, FROM_PREVIOUS, Transition
+from offpol_gym import checks
+from offpol_gym.checks import Array
+
+INTEREST, REWARD, DISCOUNT, RHO, PI, B, FIRST = range(len(COLUMNS))
+_LARGEST = sys.float_info.max
+# What users call each row that they give, and its range.
+_GIVEN = {
+    "interest": (INTEREST, 0.0, np.inf),
+    "cumulants": (REWARD, -np.inf, np.inf),
+    "discounts": (DISCOUNT, 0.0, 1.0),
+    "target_probs": (PI, 0.0, 1.0),
+}
+_LOW = np.array([[-_LARGEST if row == REWARD else 0.0] for row in range(len(COLUMNS))])
+_HIGH = np.array([[_LARGEST if row in (INTEREST, REWARD) else 1.0] for row in range(len(COLUMNS))])
+_CARRIED = [COLUMNS.index(name) for name in FROM_PREVIOUS.values()]
+
+Names = Sequence[str] | None
+
+
+def label(names: Names, k: int) -> str:
+    return f"prediction {names[k]!r}" if names else f"prediction {k}"
+
+
+def table(given: dict[str, Any], b: float, terminated: bool, count: int, names: Names) -> Array:
+    """`given` holds interest, cumulants, discounts and target_probs: K numbers each, or one for all."""
+    signals = np.zeros((len(COLUMNS), count))
+    for name, value in given.items():
+        if type(value) is not float:
+            value = checks.array(name, value)
+            if value.ndim and value.shape != (count,):
+                column(name, value, count, names)
+        signals[_GIVEN[name][0]] = value
+    if np.count_nonzero((signals >= _LOW) & (signals <= _HIGH)) < signals.size:
+        for name, (row, _, _) in _GIVEN.items():
+            column(name, signals[row], count, names)
+    if terminated:
+        signals[DISCOUNT] = 0
+    return chosen_with(signals, b)
+
+
+def chosen_with(signals: Array, b: float) -> Array:
+    """Fill in the probability that chose the action, and so ρ. An impossible action teaches nothing."""
+    signals[B] = b
+    signals[RHO] = signals[PI] / b if b else 0.0
+    return signals
+
+
+def column(name: str, value: Any, count: int, names: Names) -> Array:
+    """One of the rows that users give, with an error that names the prediction at fault."""
+    values, (_, low, high) = checks.array(name, value), _GIVEN[name]
+    if values.shape != (count,):
+        raise ValueError(f"{name} must have shape ({count},), one entry a prediction, got {values.shape}")
+    if not (values.min() >= max(low, -_LARGEST) and values.max() <= min(high, _LARGEST)):
+        hint = " (a probability, not its log)" if name == "target_probs" else ""
+        for k, entry in enumerate(values.tolist()):
+            checks.number(f"{name} of {label(names, k)}{hint}", entry, low, high)
+    return values
+
+
+@functools.lru_cache(maxsize=8)
+def episode_start(count: int) -> Array:
+    """What stands for the step before an episode's first."""
+    signals = np.zeros((len(COLUMNS), count))
+    signals[_CARRIED] = np.array(EPISODE_START)[:, None]
+    signals.flags.writeable = False
+    return signals
+
+
+def transition(x: Array, x_next: Array, now: Array, before: Array) -> Transition:
+    """What a rule reads on NumPy. Numbers that differ among the predictions are (K, 1)."""
+    this, last = now[:, :, None], before[:, :, None]
+    return Transition(
+        x=x,
+        x_next=x_next,
+        interest=this[INTEREST],
+        reward=this[REWARD],
+        gamma_next=this[DISCOUNT],
+        rho=this[RHO],
+        pi=this[PI],
+        b=now.item(B, 0),
+        gamma=last[DISCOUNT],
+        rho_prev=last[RHO],
+        pi_prev=last[PI],
+        b_prev=before.item(B, 0),
+        first=before.item(FIRST, 0),
+    )

@@ -1,0 +1,168 @@
+"""All that a learner holds, and its step. `Learner` is its public face; sources feed it checked transitions."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offpol_agents.core import signals
+from offpol_agents.core.least_squares import Sums
+from offpol_agents.core.memory import Memory
+from offpol_agents.core.method import Method
+from offpol_agents.core.monitors import DivergenceWarning, MismatchTest, NoSolutionWarning
+from offpol_agents.core.plausibility import Plausibility
+from offpol_agents.core.stepper import Stepper
+from offpol_agents.core.stream import Frame, Stream
+from offpol_agents.features import Encoder, SparseVector, Vector
+from offpol_agents.rules.base import layout_of
+from offpol_gym import checks
+from offpol_gym.checks import Array
+from offpol_gym.tabular.task import TabularTask
+
+NARROW = 64  # up to this many features, visiting them all is quicker than keeping track
+
+
+class Core:
+    def __init__(
+        self,
+        method: Method,
+        params: dict[str, Any],
+        encoder: Encoder,
+        initial: ArrayLike | None,
+        task: TabularTask | None,
+        names: Sequence[str] | None,
+    ) -> None:
+        self.method, self.params, self.encoder = method, method.parameters(params, task), encoder
+        if initial is not None and method.least_squares:
+            raise ValueError(f"{method.name} solves for its weights, so it takes no initial_weights")
+        self._initial = None if initial is None else checks.finite_array("initial_weights", initial)
+        self.names = None if names is None else tuple(names)
+        self.stepper = Stepper(method, self.params)
+        self.steps = 0
+        self.streams: dict[int, Stream] = {}
+        self.mismatch = MismatchTest()
+        self.shape: tuple[int, int] | None = None  # (K, d); the members below come with it
+        self.memory: Memory
+        self.sums: Sums | None
+        self.plausibility: Plausibility
+        self.task = task
+        self.no_task = "the env has no task to take true values from"
+        self.no_fixed_point: str | None = None  # why the steps are not distributed as the task's
+        self.odd_resets = 0  # resets that the task would not have made
+        self._said_unsolvable = False
+        if task is not None:
+            if encoder.features is not None:
+                self.task = task = task.with_features([np.asarray(self.encode(obs.copy())) for obs in task.features])
+            if self._initial is None and not method.least_squares:
+                self._initial = task.initial_weights
+            self.allocate(*task.initial_weights.shape)
+
+    def allocate(self, count: int, size: int) -> None:
+        initial = self._initial
+        if initial is not None:
+            if initial.shape not in ((count, size), (size,)):
+                raise ValueError(f"initial_weights must have shape {(count, size)} or {(size,)}, got {initial.shape}")
+            initial = np.broadcast_to(initial, (count, size))
+        self.memory = Memory(layout_of(self.method.rule), count, size, initial)
+        self.sums = Sums(count, size) if self.method.least_squares else None
+        self.plausibility = Plausibility(count, initial)
+        self.shape = count, size
+
+    def require_weights(self) -> tuple[int, int]:
+        if self.shape is None:
+            raise ValueError(f"{self.method.name} has no weights yet: their shape comes from the first observation")
+        return self.shape
+
+    def encode(self, obs: Any) -> Vector:
+        return self.encoder(obs, self.shape and self.shape[1])
+
+    def stream(self, index: int) -> Stream:
+        if index not in self.streams:
+            self.streams[index] = Stream(layout_of(self.method.rule))
+        return self.streams[index]
+
+    def learn(self, stream: Stream, x: Vector, x_next: Vector | None, now: Array) -> None:
+        """One step. `now` comes from `signals.table`, and `x_next` is None on termination."""
+        alpha, memory, sums = self.stepper.alpha(self.steps), self.memory, self.sums
+        sparse = memory.size > NARROW and self._can_skip_features(x, x_next)
+        if sums is not None:
+            sums.make_room(sparse)
+        frame = self._sparse_frame(stream, x, x_next) if sparse else self._dense_frame(stream, x, x_next)
+        unscaled = memory.unscale(frame.rows) if frame.rows is not None and memory.scaled else None
+        try:
+            doubtful = self.stepper.step(memory, stream, frame, now, alpha, self.steps)
+            lost = memory.too_long(frame.rows) if doubtful else None
+        finally:
+            if unscaled is not None:
+                memory.rescale(unscaled)
+        stream.previous = now
+        stream.age += 1
+        self.steps += 1
+        if sums is not None and "z" in stream.traces:
+            sums.add(frame, stream.traces["z"], now)
+            lost = ~np.isfinite(stream.traces["z"]).all(0)
+        if lost is not None:
+            self._lose(lost)
+        if self.plausibility.observe(x, now) and sums is None:
+            self.plausibility.audit(memory.values, self.method.name, self.names)
+
+    def _can_skip_features(self, x: Vector, x_next: Vector | None) -> bool:
+        sparse = isinstance(x, SparseVector) and not isinstance(x_next, np.ndarray)
+        return sparse and self.stepper.idle_changes is not None
+
+    def _sparse_frame(self, stream: Stream, x: Any, x_next: Any) -> Frame:
+        memory, changes = self.memory, self.stepper.idle_changes
+        if changes and not memory.scaled:
+            memory.use_scales(changes)
+        following = SparseVector([], memory.size) if x_next is None else x_next
+        return stream.sparse_frame(x, following, memory.probes, memory.rows)
+
+    def _dense_frame(self, stream: Stream, x: Vector, x_next: Vector | None) -> Frame:
+        if self.memory.scaled:
+            self.memory.settle()
+        return stream.dense_frame(np.asarray(x), np.zeros(len(x)) if x_next is None else np.asarray(x_next))
+
+    def _lose(self, lost: Any) -> None:
+        known, fresh = self.memory.lost.any(), lost & ~self.memory.lost
+        if fresh.any():
+            self.memory.lose(fresh)
+            if not known:
+                advice = "A smaller alpha may help. " if "alpha" in self.params else ""
+                where = f"at step {self.steps:,}, on {signals.label(self.names, int(fresh.argmax()))}"
+                message = f"{self.method.name} diverged {where}. {advice}Its error now reads inf."
+                warnings.warn(message, DivergenceWarning, stacklevel=5)
+
+    def weights(self) -> Array:
+        """(K, d), which may be a view. A row is not finite if it has diverged or has no solution."""
+        self.require_weights()
+        sums = self.sums
+        if sums is None:
+            return self.memory.read("w").T
+        if sums.solution is None:
+            sums.solution = sums.solve(self.memory.table("h")[: sums.size])
+            self._check_solution(sums.solution)
+        return sums.solution
+
+    def _check_solution(self, solution: Array) -> None:
+        unsolvable = np.isinf(solution[:, 0]) & ~self.memory.lost
+        if unsolvable.any() and not self._said_unsolvable:
+            self._said_unsolvable = True
+            warnings.warn(
+                f"{self.method.name} has no solution for {signals.label(self.names, int(unsolvable.argmax()))} after "
+                f"{self.steps:,} steps: A is singular, and no weights give Aw = b. It reads NaN until there is one. "
+                "A value may not exist, as in a loop that pays at discount 1, or more steps may be needed.",
+                NoSolutionWarning,
+                stacklevel=5,
+            )
+        self.plausibility.audit(self.values, self.method.name, self.names)
+
+    @np.errstate(all="ignore")
+    def values(self, xs: Sequence[Vector]) -> Array:
+        """(n, K) predictions. NaN where diverged."""
+        if self.sums is None:
+            return self.memory.values(xs)
+        w = self.weights()
+        rows = [w[:, x.indices] @ x.values if isinstance(x, SparseVector) else w @ x for x in xs]
+        return np.where(np.isinf(w[:, 0]), np.nan, np.reshape(rows, (len(xs), len(w))))

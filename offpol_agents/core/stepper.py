@@ -1,0 +1,146 @@
+"""Run a rule on one frame: on NumPy, or compiled once that pays."""
+
+import contextlib
+import functools
+import importlib.util
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from offpol_agents.core import signals
+from offpol_agents.core.memory import Memory
+from offpol_agents.core.method import Method
+from offpol_agents.core.monitors import SpeedWarning
+from offpol_agents.core.stream import Frame, Stream
+from offpol_agents.engine import sparsity, tracing
+from offpol_agents.engine.rowwise import RowByRow
+from offpol_agents.engine.symbols import CompileError
+from offpol_agents.rules.base import DIVERGED_NORM, Params, Rule, layout_of
+from offpol_gym import checks
+from offpol_gym.checks import Array
+
+# Work is counted in weights. The switch depends on the step count alone, so that a seeded run repeats exactly.
+CALL_OVERHEAD = 3_000  # NumPy's cost for a step of no weights
+COMPILE_WORK = 6_000_000  # the work on which NumPy loses as much time as compiling takes
+_WORTH_SAYING = 20_000  # weights in a step; smaller learners are told only after fifty times COMPILE_WORK
+
+
+@functools.cache
+def _compiler() -> Callable[..., Any] | None:
+    with contextlib.suppress(ImportError, OSError, ValueError):
+        if importlib.util.find_spec("numba"):
+            from offpol_agents.engine.step import kernel_for
+
+            return kernel_for
+    return None
+
+
+@functools.cache
+def _suggest_numba() -> None:
+    message = "Numba would make this learner's steps several times faster: pip install numba"
+    warnings.warn(message, SpeedWarning, stacklevel=6)
+
+
+@functools.lru_cache(maxsize=256)
+def _program(rule: Rule, variant: tuple[tuple[str, Any], ...], wanted: tuple[str, ...]) -> tracing.Program:
+    return tracing.trace(rule, dict(variant), wanted)
+
+
+class Stepper:
+    """A user's rule is called at every step, since its graph would freeze whatever else it reads."""
+
+    def __init__(self, method: Method, params: dict[str, Any]) -> None:
+        self._method, self._params, self._layout = method, params, layout_of(method.rule)
+        self._program: tracing.Program | None = None
+        self.kept = self._layout.fields  # the fields that matter
+        if method.builtin:
+            variant = tuple((name, v if isinstance(v, str) else v != 0) for name, v in params.items())
+            program = _program(method.rule, variant, ("w", "h", "z") if method.least_squares else ("w",))
+            self.kept = tuple(name for name, _ in program.general.outputs)
+            if not method.least_squares:
+                self._program = program
+                numbers = [0.0 if callable(params[name]) else params[name] for name in program.parameters]
+                self._numbers = np.array(numbers)
+        self._scheduled = callable(params.get("alpha"))
+        self._kernels: dict[bool, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kernels": {}}
+
+    @functools.cached_property
+    def idle_changes(self) -> dict[str, list[str]] | None:
+        """What the rule does to idle features, or None if a step must visit them all."""
+        rule = self._method.rule
+        try:
+            return sparsity.idle_changes(rule.rule if isinstance(rule, RowByRow) else rule, self._params)
+        except CompileError as reason:
+            message = f"{self._method.name} visits every feature on every step, as if they were dense: {reason}"
+            warnings.warn(message, SpeedWarning, stacklevel=6)
+            return None
+
+    def alpha(self, steps: int) -> float | None:
+        """The schedule's step size, if there is a schedule."""
+        return checks.number(f"alpha({steps})", self._params["alpha"](steps), 0) if self._scheduled else None
+
+    def step(self, memory: Memory, stream: Stream, frame: Frame, now: Array, alpha: float | None, steps: int) -> bool:
+        """Update the memory and the traces. Returns whether some prediction may just have diverged."""
+        before = signals.episode_start(memory.count) if stream.previous is None else stream.previous
+        rows, x, x_next = frame
+        kernel = self._kernel(memory.count, len(x), rows is not None, steps)
+        if kernel is None:
+            return self._on_numpy(memory, stream, frame, now, before, alpha)
+        if alpha is not None and self._program:
+            self._numbers[self._program.parameters.index("alpha")] = alpha
+        try:
+            tables = self._pick_kept(memory.tables | stream.traces)
+        except KeyError:
+            tables = [self._table(name, memory, stream) for name in self.kept]
+        return kernel(len(x), rows, x, x_next, now, before, self._numbers, memory.lost, *tables)
+
+    def _pick_kept(self, tables: dict[str, Array]) -> list[Array]:
+        return list(map(tables.__getitem__, self.kept))
+
+    def _kernel(self, count: int, size: int, indexed: bool, steps: int) -> Any:
+        work = steps * (CALL_OVERHEAD + count * size)
+        if work < COMPILE_WORK or self._program is None:
+            return None
+        if indexed not in self._kernels:
+            compiler = _compiler()
+            if compiler is None:
+                if count * size >= _WORTH_SAYING or work >= 50 * COMPILE_WORK:
+                    _suggest_numba()
+                return None
+            self._kernels[indexed] = compiler(self._program, count, indexed)
+        return self._kernels[indexed]
+
+    def _table(self, name: str, memory: Memory, stream: Stream) -> Array:
+        if name not in self._layout.episodic:
+            return memory.table(name)
+        if name not in stream.traces:
+            rows = 1 if name not in self._layout.traces else stream.capacity if stream.sparse else memory.size
+            stream.traces[name] = np.zeros((rows, memory.count))
+        return stream.traces[name]
+
+    @np.errstate(all="ignore")
+    def _on_numpy(
+        self, memory: Memory, stream: Stream, frame: Frame, now: Array, before: Array, alpha: float | None
+    ) -> bool:
+        """The rule gets copies with a row for each prediction, so that one which raises has changed nothing."""
+        layout, size, tables = self._layout, len(frame.x), memory.tables | stream.traces
+        places: dict[str, Any] = dict.fromkeys(layout.traces, slice(size))
+        places |= dict.fromkeys(layout.vectors, slice(size) if frame.rows is None else frame.rows)
+        old = layout.state(
+            tables[name][places.get(name, ...)].T.copy()
+            if name in tables
+            else np.zeros((memory.count, size if name in places else 1))
+            for name in layout.fields
+        )
+        params = Params(**self._params if alpha is None else {**self._params, "alpha": alpha})
+        new = self._method.rule(old, signals.transition(frame.x, frame.x_next, now, before), params)
+        for name in self.kept:
+            value = getattr(new, name)
+            if value is not getattr(old, name) and (name in tables or np.any(value)):
+                self._table(name, memory, stream)[places.get(name, ...)] = np.transpose(value)
+        return not np.vdot(new.w, new.w) <= DIVERGED_NORM**2

@@ -1,0 +1,81 @@
+"""Apply a feature function to observations, and check what it gives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from offpol_agents.features import batches, sparse, tiles
+from offpol_agents.features.sparse import SparseVector, Vector
+from offpol_gym import checks
+
+Features = Callable[[Any], Any]
+
+
+@dataclass(frozen=True)
+class OneHot:
+    size: int
+    start: int = 0
+
+    def __call__(self, obs: Any) -> SparseVector:
+        state = checks.integer("the observation", obs, self.start, self.start + self.size - 1)
+        return SparseVector([state - self.start], self.size)
+
+
+def default_features(space: spaces.Space[Any]) -> Features | None:
+    """One-hot for `Discrete`. None, which means the observation itself, for a `Box`."""
+    if isinstance(space, spaces.Discrete):
+        return OneHot(int(space.n), int(space.start))
+    if isinstance(space, spaces.Box | spaces.MultiBinary):
+        return None
+    raise ValueError(f"observations in {space} need features=, a function from the observation to a vector")
+
+
+class Encoder:
+    """From observations to checked feature vectors. With no function, the observation is the vector."""
+
+    def __init__(self, features: Features | None) -> None:
+        if features is not None and not callable(features):
+            raise ValueError("features must be a function from the observation to a vector; a table goes to gym.make")
+        self.features = self._function = features
+        self.space: spaces.Space[Any] | None = None
+        self.shape: Sequence[int] | None = None  # of one observation, for when the space is not known
+        self.identity: str | None = None  # tells a saved file's features from others of the same size
+        self._name = "the observation" if features is None else "the result of features="
+        if isinstance(features, OneHot):
+            self.shape, self.identity = (), repr(features)
+        elif tiles.is_plain(features):
+            self._function, self.shape, self.identity = features.sparse, features.observation_shape, features.digest
+
+    def __call__(self, obs: Any, size: int | None) -> Vector:
+        if self._function is not None:
+            return self._checked(self._function(batches.as_numpy(obs)), size)
+        if isinstance(obs, int | np.integer):
+            raise ValueError(
+                f"the observation {obs} is an index, not a vector: pass features=, such as np.eye(n).__getitem__"
+            )
+        return self._checked(obs, size)
+
+    def batch(self, obs: Any, size: int) -> list[Any] | None:
+        """The observations in a batch, or None for one observation."""
+        shape = self.shape
+        if shape is None and self.features is None and isinstance(obs, list | tuple | np.ndarray) and len(obs):
+            shape = (size,) if np.size(obs[0]) == size and len(obs) > 1 else None
+        return batches.split(obs, self.space, shape)
+
+    def _checked(self, value: Any, size: int | None) -> Vector:
+        x: Vector
+        if isinstance(value, SparseVector):
+            x = value
+        elif sparse.is_scipy(value):
+            x = sparse.from_scipy(self._name, value)
+        else:
+            x = checks.array(self._name, value)
+            x = x.ravel() if self.features is None else x
+            if np.count_nonzero(np.isfinite(x)) < x.size:
+                raise ValueError(f"{self._name} must be finite, got {x}")
+        if x.shape != (size or x.size,) or not x.size:
+            raise ValueError(f"{self._name} must be a vector of shape ({size or 'd'},), got shape {x.shape}")
+        return x

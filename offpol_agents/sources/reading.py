@@ -1,0 +1,73 @@
+"""Check what `info` says, and put it in the form that a learner takes."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from offpol_agents.core import signals
+from offpol_agents.core.state import Core
+from offpol_agents.core.stream import Position
+from offpol_gym import checks
+from offpol_gym.checks import Array
+from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS
+from offpol_gym.predictions.policies import importance_ratios
+
+NO_CONTRACT = "Use an OffPolicy/ env, or wrap yours in offpol_gym.PredictionWrapper"
+
+Info = Mapping[str, Any]
+
+
+def _require(info: Info, keys: tuple[str, ...]) -> None:
+    if missing := [key for key in keys if key not in info]:
+        raise ValueError(f"env does not follow the info contract: info lacks {', '.join(missing)}. {NO_CONTRACT}")
+
+
+def state_of(info: Info) -> int | None:
+    """The state's number, if there is one. Other envs use the same key for anything."""
+    state = info.get("state")
+    return int(state) if isinstance(state, int | np.integer) else None
+
+
+def position(core: Core, obs: Any, info: Info, actions: int, behavior: Array | None) -> Position:
+    """The state just reached. `behavior` replaces the stated one. The first state gives the learner its shape."""
+    _require(info, ARRIVAL_KEYS)
+    targets = checks.array("target_policies", info["target_policies"])
+    if targets.shape[-1:] != (actions,) or not targets.size or not (targets.min() >= 0 and targets.max() < math.inf):
+        raise ValueError(f"target_policies must hold {actions} probabilities a row, not NaN or logs, got {targets}")
+    x = core.encode(obs)
+    count = core.shape[0] if core.shape else max(1, np.size(info["interest"]))
+    interest = signals.column("interest", info["interest"], count, core.names)
+    if targets.size != count * actions:
+        raise ValueError(f"target_policies must have shape ({count}, {actions}), got {targets.shape}")
+    if behavior is None:
+        behavior = checks.distribution("behavior_policy", info["behavior_policy"], actions)
+    if core.shape is None:
+        core.allocate(count, len(x))
+    state = state_of(info)
+    if state is None:
+        state = int(obs) if isinstance(obs, int | np.integer) else 0
+    return Position(x, interest, behavior.tolist(), targets.reshape(count, actions), state)
+
+
+def step(core: Core, here: Position, info: Info, terminated: bool, b: float | None) -> Array:
+    """The signals of the step just taken. `b` replaces the stated probability."""
+    _require(info, STEP_KEYS)
+    given = {name: info[name] for name in ("target_probs", "discounts", "cumulants")} | {"interest": here.interest}
+    if b is not None:
+        return signals.table(given, b, terminated, len(here.interest), core.names)
+    b = checks.number("behavior_prob (a probability, not its log)", info["behavior_prob"], 0, 1)
+    now = signals.table(given, b, terminated, len(here.interest), core.names)
+    rho, ratios = checks.array("rho", info["rho"]), importance_ratios(now[signals.PI], b)
+    if not close(rho, ratios, 1e-4):
+        raise ValueError(f"rho must be target_probs / behavior_prob, which is {ratios}, got {rho}")
+    return now
+
+
+def close(given: Any, expected: Array, tolerance: float = 1e-6) -> bool:
+    """Equal but for rounding, such as a cast to float32."""
+    given = np.asarray(given)
+    if given.shape != expected.shape:
+        return False
+    return not np.count_nonzero(given != expected) or bool(np.allclose(given, expected, tolerance, 0))
