@@ -100,6 +100,15 @@ def _detached(value: Any) -> Any:
     return value
 
 
+def within(values: Array, low: float, high: float) -> bool:
+    """Whether all are finite and in [low, high]."""
+    if 0 < values.size <= 32:  # lists are checked faster than small arrays
+        entries = values.ravel().tolist()
+        return low <= min(entries) and max(entries) <= high and all(map(math.isfinite, entries))
+    least, most = values.min(initial=math.inf), values.max(initial=-math.inf)
+    return bool(low <= least and most <= high and -math.inf < least and most < math.inf)
+
+
 def finite_array(name: str, value: Any) -> Array:
     result = array(name, value)
     if not np.isfinite(result).all():

@@ -11,7 +11,7 @@ RANK_CUT = 1e-11  # smaller singular values, relative to the largest, are roundi
 _RESIDUAL = 1e-6
 _DENSE_LIMIT = 1000  # features up to which a sparse system is solved as a dense one
 _DENSE_FACTOR_LIMIT, _FILLS_IN = 12_000, 0.02  # above this density, sparse factors are nearly full
-_SHIFT, _TOLERANCE = 1e-8, 1e-7
+_SHIFT, _SETTLED, _PATIENCE = 1e-11, 1e-8, 20
 
 
 def solve(matrix: Array, b: Array, units: Array | None = None) -> Array:
@@ -50,32 +50,43 @@ def solve_sparse(matrix: Any, b: Array, units: Array) -> Array:
 def _least_norm(matrix: Any, b: Array) -> Array:
     """Tile features make A singular, and a singular value decomposition of 10,000 of them takes many minutes.
 
-    So factor M = A + εD, where D holds the sizes of A's rows. M⁻¹Aw = M⁻¹b has the same solutions and is well
-    conditioned, and LSMR, started from zero, finds the one of least norm.
+    So this is Craig's method: conjugate gradients on AAᵀy = b, with w = Aᵀy, which has the least norm. A
+    factorisation of AAᵀ + εI guides it, so that it needs few rounds.
     """
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import LinearOperator, lsmr
+    lengths = np.sqrt((matrix * matrix).sum(1))
+    rows = np.flatnonzero(lengths)
+    unit_rows, target = (matrix[rows] / lengths[rows, None]).tocsr(), b[rows] / lengths[rows]
+    guide = _inverse_of_gram(unit_rows)
+    w = best = direction = np.zeros_like(b)
+    residual, least, last, stalled = target, np.inf, np.inf, 0
+    # Once the residual is only rounding, further rounds would wander among the solutions.
+    while stalled < (_PATIENCE if least > _SETTLED * abs(target).max(initial=0) else 1):
+        guided = guide(residual)
+        direction, last = unit_rows.T @ guided + (residual @ guided / last) * direction, residual @ guided
+        if not direction.any():
+            break
+        w = w + (last / (direction @ direction)) * direction
+        residual, stalled = target - unit_rows @ w, stalled + 1
+        if abs(residual).max() < least / 2:
+            best, least, stalled = w, abs(residual).max(), 0
+    return best if solves(matrix @ best, b) else np.full_like(b, np.inf)
 
-    sizes = abs(matrix).sum(1)
-    inverse = _factor(matrix + diags_array(_SHIFT * np.where(sizes > 0, sizes, sizes.max(initial=1.0))))
-    transposed = matrix.T.tocsr()
-    operator = LinearOperator(
-        matrix.shape, lambda w: inverse(matrix @ w, False), lambda y: transposed @ inverse(y, True), dtype=np.float64
-    )
-    w = np.zeros_like(b)
-    for _ in range(2):  # the second round removes the rounding that M⁻¹ magnified in the first
-        w += lsmr(operator, inverse(b - matrix @ w, False), atol=_TOLERANCE, btol=_TOLERANCE, maxiter=300)[0]
-    return w if solves(matrix @ w, b) else np.full_like(b, np.inf)
 
+def _inverse_of_gram(matrix: Any) -> Callable[[Array], Array]:
+    """A function that applies (AAᵀ + εI)⁻¹."""
+    import scipy.sparse.linalg
+    from scipy import linalg, sparse
 
-def _factor(matrix: Any) -> Callable[[Array, bool], Array]:
-    """A function that applies the matrix's inverse, or its transpose's."""
-    from scipy.linalg import lu_factor, lu_solve
-    from scipy.sparse.linalg import splu
-
-    size = matrix.shape[0]
-    if size <= _DENSE_FACTOR_LIMIT and matrix.nnz > _FILLS_IN * size**2:
-        dense = lu_factor(matrix.toarray(order="F"), overwrite_a=True, check_finite=False)
-        return lambda v, transposed: lu_solve(dense, v, trans=int(transposed), check_finite=False)
-    factors = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
-    return lambda v, transposed: factors.solve(v, "T" if transposed else "N")
+    rows, columns = matrix.shape
+    fits = columns <= _DENSE_FACTOR_LIMIT
+    if fits and matrix.nnz > _FILLS_IN * rows * columns:
+        gram = linalg.blas.dsyrk(1.0, matrix.toarray(order="F"))
+    else:
+        gram = matrix @ matrix.T
+        if not (fits and gram.nnz > _FILLS_IN * rows**2):
+            shifted = (gram + _SHIFT * sparse.eye_array(rows)).tocsc()
+            return scipy.sparse.linalg.splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+        gram = gram.toarray(order="F")
+    gram[np.diag_indices(rows)] += _SHIFT
+    factor = linalg.cho_factor(gram, overwrite_a=True, check_finite=False)
+    return lambda v: linalg.cho_solve(factor, v, check_finite=False)

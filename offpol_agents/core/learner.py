@@ -165,8 +165,8 @@ class Learner:
         given = {"target_probs": target_probs, "discounts": discounts, "interest": interest, "cumulants": cumulants}
         count = core.shape[0] if core.shape else self._count(given)
         now = signals.table(given, b, terminated, count, core.names)
-        x = core.encode(obs)
-        x_next = None if terminated else core.encoder(next_obs, len(x))
+        x = core.encoder(obs, core.shape and core.shape[1])
+        x_next = None if terminated else core.encoder(next_obs, x.size)
         if core.shape is None:
             core.allocate(count, len(x))
         core.learn(core.stream(index), x, x_next, now)

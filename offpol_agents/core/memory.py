@@ -27,7 +27,7 @@ class Memory:
         self.tables: dict[str, Array] = {}
         self.lost = np.zeros(count, dtype=bool)
         self.scaled: dict[str, list[str]] = {}
-        self.probes: Indices | None = None
+        self.probes: SparseVector | None = None
         for name in layout.copies:
             table = self.table(name)
             if initial is not None:
@@ -76,7 +76,7 @@ class Memory:
     def use_scales(self, scaled: dict[str, list[str]]) -> None:
         """Start the probes, for a rule that changes these vectors at idle features."""
         self.scaled = scaled
-        self.probes = np.arange(self.size, self.rows) if scaled else None
+        self.probes = SparseVector(range(self.size, self.rows), self.rows) if scaled else None
         for name in {term for terms in scaled.values() for term in terms}:
             self.table(name)[self.size :] = 0
             self.table(name)[self._probe(name)] = 1

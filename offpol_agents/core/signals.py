@@ -22,6 +22,7 @@ _GIVEN = {
 }
 _LOW = np.array([[-_LARGEST if row == REWARD else 0.0] for row in range(len(COLUMNS))])
 _HIGH = np.array([[_LARGEST if row in (INTEREST, REWARD) else 1.0] for row in range(len(COLUMNS))])
+_PLAIN = frozenset([float, int, np.float64])
 _CARRIED = [COLUMNS.index(name) for name in FROM_PREVIOUS.values()]
 
 Names = Sequence[str] | None
@@ -33,6 +34,8 @@ def label(names: Names, k: int) -> str:
 
 def table(given: dict[str, Any], b: float, terminated: bool, count: int, names: Names) -> Array:
     """`given` holds interest, cumulants, discounts and target_probs: K numbers each, or one for all."""
+    if count == 1 and b and (signals := _for_one(given, b, terminated)) is not None:
+        return signals
     signals = np.zeros((len(COLUMNS), count))
     for name, value in given.items():
         if type(value) is not float:
@@ -48,6 +51,20 @@ def table(given: dict[str, Any], b: float, terminated: bool, count: int, names: 
     return chosen_with(signals, b)
 
 
+def _for_one(given: dict[str, Any], b: float, terminated: bool) -> Array | None:
+    """Python checks four plain numbers faster than NumPy does. None if they need a closer look."""
+    interest, reward, discount, pi = given["interest"], given["cumulants"], given["discounts"], given["target_probs"]
+    kinds = {type(interest), type(reward), type(discount), type(pi)}
+    if kinds == {np.ndarray} and interest.shape == reward.shape == discount.shape == pi.shape == (1,):
+        interest, reward, discount, pi = interest.item(), reward.item(), discount.item(), pi.item()
+        kinds = {type(interest), type(reward), type(discount), type(pi)}
+    if not kinds <= _PLAIN:
+        return None
+    if 0 <= interest <= _LARGEST and abs(reward) <= _LARGEST and 0 <= discount <= 1 and 0 <= pi <= 1:
+        return np.array((interest, reward, 0.0 if terminated else discount, pi / b, pi, b, 0.0))[:, None]
+    return None
+
+
 def chosen_with(signals: Array, b: float) -> Array:
     """Fill in the probability that chose the action, and so ρ. An impossible action teaches nothing."""
     signals[B] = b
@@ -60,7 +77,7 @@ def column(name: str, value: Any, count: int, names: Names) -> Array:
     values, (_, low, high) = checks.array(name, value), _GIVEN[name]
     if values.shape != (count,):
         raise ValueError(f"{name} must have shape ({count},), one entry a prediction, got {values.shape}")
-    if not (values.min() >= max(low, -_LARGEST) and values.max() <= min(high, _LARGEST)):
+    if not checks.within(values, low, high):
         hint = " (a probability, not its log)" if name == "target_probs" else ""
         for k, entry in enumerate(values.tolist()):
             checks.number(f"{name} of {label(names, k)}{hint}", entry, low, high)

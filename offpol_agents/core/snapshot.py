@@ -89,7 +89,7 @@ def _take_stream(index: int, stream: Stream, memory: Memory, arrays: dict[str, A
     own |= {key(name): stream.traces[name].T for name in numbers}
     own |= {f"{key(name)}_peak": peak[:held].T for name, peak in stream.peaks.items()}
     if stream.sparse:
-        own["held"] = stream.held
+        own |= {"held": stream.held, "recent": stream.active[:held]}
     if stream.previous is not None:
         entry["b"] = stream.previous.item(signals.B, 0)
         own |= {name: stream.previous[row, :, None] for name, row in _PREVIOUS.items()}
@@ -221,7 +221,7 @@ def _stream(entry: dict[str, Any], arrays: dict[str, Any], memory: Memory, kept:
         if len(SparseVector(held, memory.rows).indices) < len(held):  # the kernels trust these
             raise KeyError("held")
         stream.peaks = {name: _table(own(f"{key(name)}_peak")) for name in entry["peaks"] if name in stream.traces}
-        stream.hold(held, memory.rows)
+        stream.hold(held, own("recent").astype(bool), memory.rows)
     if "b" in entry:
         stream.previous = np.zeros_like(signals.episode_start(memory.count))
         stream.previous[signals.B] = checks.number("b", entry["b"], 0)

@@ -22,6 +22,7 @@ from offpol_gym.checks import Array
 from offpol_gym.tabular.task import TabularTask
 
 NARROW = 64  # up to this many features, visiting them all is quicker than keeping track
+_NO_FEATURES = SparseVector([], 1)
 
 
 class Core:
@@ -85,14 +86,12 @@ class Core:
 
     def learn(self, stream: Stream, x: Vector, x_next: Vector | None, now: Array) -> None:
         """One step. `now` comes from `signals.table`, and `x_next` is None on termination."""
-        alpha, memory, sums = self.stepper.alpha(self.steps), self.memory, self.sums
-        sparse = memory.size > NARROW and self._can_skip_features(x, x_next)
-        if sums is not None:
-            sums.make_room(sparse)
-        frame = self._sparse_frame(stream, x, x_next) if sparse else self._dense_frame(stream, x, x_next)
+        stepper, memory, sums = self.stepper, self.memory, self.sums
+        alpha = stepper.alpha(self.steps) if stepper.scheduled else None
+        frame = self._frame(stream, x, x_next)
         unscaled = memory.unscale(frame.rows) if frame.rows is not None and memory.scaled else None
         try:
-            doubtful = self.stepper.step(memory, stream, frame, now, alpha, self.steps)
+            doubtful = stepper.step(memory, stream, frame, now, alpha, self.steps)
             lost = memory.too_long(frame.rows) if doubtful else None
         finally:
             if unscaled is not None:
@@ -102,27 +101,27 @@ class Core:
         self.steps += 1
         if sums is not None and "z" in stream.traces:
             sums.add(frame, stream.traces["z"], now)
-            lost = ~np.isfinite(stream.traces["z"]).all(0)
+            z = stream.traces["z"][: len(frame.x)]
+            lost = None if checks.within(z, -np.inf, np.inf) else ~np.isfinite(z).all(0)
         if lost is not None:
             self._lose(lost)
         if self.plausibility.observe(x, now) and sums is None:
             self.plausibility.audit(memory.values, self.method.name, self.names)
 
-    def _can_skip_features(self, x: Vector, x_next: Vector | None) -> bool:
-        sparse = isinstance(x, SparseVector) and not isinstance(x_next, np.ndarray)
-        return sparse and self.stepper.idle_changes is not None
-
-    def _sparse_frame(self, stream: Stream, x: Any, x_next: Any) -> Frame:
-        memory, changes = self.memory, self.stepper.idle_changes
+    def _frame(self, stream: Stream, x: Vector, x_next: Vector | None) -> Frame:
+        memory = self.memory
+        listed = isinstance(x, SparseVector) and not isinstance(x_next, np.ndarray) and memory.size > NARROW
+        changes = self.stepper.idle_changes if listed else None
+        if self.sums is not None:
+            self.sums.make_room(sparse=changes is not None)
+        if changes is None:
+            if memory.scaled:
+                memory.settle()
+            return stream.dense_frame(np.asarray(x), np.zeros(len(x)) if x_next is None else np.asarray(x_next))
         if changes and not memory.scaled:
             memory.use_scales(changes)
-        following = SparseVector([], memory.size) if x_next is None else x_next
-        return stream.sparse_frame(x, following, memory.probes, memory.rows)
-
-    def _dense_frame(self, stream: Stream, x: Vector, x_next: Vector | None) -> Frame:
-        if self.memory.scaled:
-            self.memory.settle()
-        return stream.dense_frame(np.asarray(x), np.zeros(len(x)) if x_next is None else np.asarray(x_next))
+        following = _NO_FEATURES if x_next is None else x_next
+        return stream.sparse_frame(x, following, memory, self.stepper.gather)  # type: ignore[arg-type]
 
     def _lose(self, lost: Any) -> None:
         known, fresh = self.memory.lost.any(), lost & ~self.memory.lost

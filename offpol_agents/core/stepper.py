@@ -1,7 +1,7 @@
 """Run a rule on one frame: on NumPy, or compiled once that pays."""
 
-import contextlib
 import functools
+import importlib
 import importlib.util
 import warnings
 from collections.abc import Callable
@@ -13,7 +13,7 @@ from offpol_agents.core import signals
 from offpol_agents.core.memory import Memory
 from offpol_agents.core.method import Method
 from offpol_agents.core.monitors import SpeedWarning
-from offpol_agents.core.stream import Frame, Stream
+from offpol_agents.core.stream import Frame, Stream, gather
 from offpol_agents.engine import sparsity, tracing
 from offpol_agents.engine.rowwise import RowByRow
 from offpol_agents.engine.symbols import CompileError
@@ -28,13 +28,11 @@ _WORTH_SAYING = 20_000  # weights in a step; smaller learners are told only afte
 
 
 @functools.cache
-def _compiler() -> Callable[..., Any] | None:
-    with contextlib.suppress(ImportError, OSError, ValueError):
-        if importlib.util.find_spec("numba"):
-            from offpol_agents.engine.step import kernel_for
-
-            return kernel_for
-    return None
+def _can_compile() -> bool:
+    try:
+        return bool(importlib.util.find_spec("numba") and importlib.import_module("llvmlite.binding"))
+    except (ImportError, OSError, ValueError):
+        return False
 
 
 @functools.cache
@@ -54,20 +52,20 @@ class Stepper:
     def __init__(self, method: Method, params: dict[str, Any]) -> None:
         self._method, self._params, self._layout = method, params, layout_of(method.rule)
         self._program: tracing.Program | None = None
-        self.kept = self._layout.fields  # the fields that matter
+        self._namespace, self._fields = Params(**params), self._layout.fields
+        self.kept = self._fields  # those that matter
         if method.builtin:
             variant = tuple((name, v if isinstance(v, str) else v != 0) for name, v in params.items())
             program = _program(method.rule, variant, ("w", "h", "z") if method.least_squares else ("w",))
             self.kept = tuple(name for name, _ in program.general.outputs)
-            if not method.least_squares:
-                self._program = program
-                numbers = [0.0 if callable(params[name]) else params[name] for name in program.parameters]
-                self._numbers = np.array(numbers)
-        self._scheduled = callable(params.get("alpha"))
-        self._kernels: dict[bool, Any] = {}
+            self._program = program
+            self._numbers = np.array([0.0 if callable(params[name]) else params[name] for name in program.parameters])
+        self.scheduled = callable(params.get("alpha"))
+        self._kernels: dict[bool, Any] = {}  # by whether they are dense
+        self.gather: Callable[..., int] = gather
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kernels": {}}
+        return {**vars(self), "_kernels": {}, "gather": gather}
 
     @functools.cached_property
     def idle_changes(self) -> dict[str, list[str]] | None:
@@ -80,40 +78,39 @@ class Stepper:
             warnings.warn(message, SpeedWarning, stacklevel=6)
             return None
 
-    def alpha(self, steps: int) -> float | None:
-        """The schedule's step size, if there is a schedule."""
-        return checks.number(f"alpha({steps})", self._params["alpha"](steps), 0) if self._scheduled else None
+    def alpha(self, steps: int) -> float:
+        return checks.number(f"alpha({steps})", self._params["alpha"](steps), 0)
 
     def step(self, memory: Memory, stream: Stream, frame: Frame, now: Array, alpha: float | None, steps: int) -> bool:
         """Update the memory and the traces. Returns whether some prediction may just have diverged."""
         before = signals.episode_start(memory.count) if stream.previous is None else stream.previous
         rows, x, x_next = frame
-        kernel = self._kernel(memory.count, len(x), rows is not None, steps)
-        if kernel is None:
+        weights = memory.count * len(x)
+        if steps * (CALL_OVERHEAD + weights) < COMPILE_WORK or self._program is None:
             return self._on_numpy(memory, stream, frame, now, before, alpha)
-        if alpha is not None and self._program:
+        kernel = self._kernels.get(rows is None) or self._compile(memory.count, dense=rows is None)
+        if kernel is None:
+            if weights >= _WORTH_SAYING or steps * (CALL_OVERHEAD + weights) >= 50 * COMPILE_WORK:
+                _suggest_numba()
+            return self._on_numpy(memory, stream, frame, now, before, alpha)
+        if alpha is not None:
             self._numbers[self._program.parameters.index("alpha")] = alpha
         try:
-            tables = self._pick_kept(memory.tables | stream.traces)
+            tables = [*map((memory.tables | stream.traces).__getitem__, self.kept)]
         except KeyError:
             tables = [self._table(name, memory, stream) for name in self.kept]
-        return kernel(len(x), rows, x, x_next, now, before, self._numbers, memory.lost, *tables)
+        return kernel(len(x), x if rows is None else rows, x, x_next, now, before, self._numbers, memory.lost, *tables)
 
-    def _pick_kept(self, tables: dict[str, Array]) -> list[Array]:
-        return list(map(tables.__getitem__, self.kept))
-
-    def _kernel(self, count: int, size: int, indexed: bool, steps: int) -> Any:
-        work = steps * (CALL_OVERHEAD + count * size)
-        if work < COMPILE_WORK or self._program is None:
+    def _compile(self, count: int, dense: bool) -> Any:
+        if self._program is None or not _can_compile():
             return None
-        if indexed not in self._kernels:
-            compiler = _compiler()
-            if compiler is None:
-                if count * size >= _WORTH_SAYING or work >= 50 * COMPILE_WORK:
-                    _suggest_numba()
-                return None
-            self._kernels[indexed] = compiler(self._program, count, indexed)
-        return self._kernels[indexed]
+        from offpol_agents.engine import gather as compiled_gather
+        from offpol_agents.engine import step
+
+        self._kernels[dense] = step.kernel_for(self._program, count, indexed=not dense)
+        if not dense:
+            self.gather = compiled_gather.kernel()
+        return self._kernels[dense]
 
     def _table(self, name: str, memory: Memory, stream: Stream) -> Array:
         if name not in self._layout.episodic:
@@ -131,16 +128,18 @@ class Stepper:
         layout, size, tables = self._layout, len(frame.x), memory.tables | stream.traces
         places: dict[str, Any] = dict.fromkeys(layout.traces, slice(size))
         places |= dict.fromkeys(layout.vectors, slice(size) if frame.rows is None else frame.rows)
-        old = layout.state(
-            tables[name][places.get(name, ...)].T.copy()
+        old = {
+            name: tables[name][places.get(name, ...)].T.copy()
             if name in tables
             else np.zeros((memory.count, size if name in places else 1))
-            for name in layout.fields
+            for name in self._fields
+        }
+        params = self._namespace if alpha is None else Params(**{**self._params, "alpha": alpha})
+        new = self._method.rule(
+            layout.state(old.values()), signals.transition(frame.x, frame.x_next, now, before), params
         )
-        params = Params(**self._params if alpha is None else {**self._params, "alpha": alpha})
-        new = self._method.rule(old, signals.transition(frame.x, frame.x_next, now, before), params)
         for name in self.kept:
             value = getattr(new, name)
-            if value is not getattr(old, name) and (name in tables or np.any(value)):
-                self._table(name, memory, stream)[places.get(name, ...)] = np.transpose(value)
+            if value is not old[name] and (name in tables or value.any()):
+                self._table(name, memory, stream)[places.get(name, ...)] = value.T
         return not np.vdot(new.w, new.w) <= DIVERGED_NORM**2

@@ -133,7 +133,7 @@ def _stream_shapes(entry: dict[str, Any], count: int, size: int) -> dict[str, Sh
     rows = size
     if entry["held"] is not None:
         rows = checks.integer("held", entry["held"], 0, size + 64)
-        shapes["held"] = (rows,)
+        shapes["held"] = shapes["recent"] = (rows,)
     shapes |= {key(name): (count, rows) for name in entry["vectors"]}
     shapes |= {f"{key(name)}_peak": (count, rows) for name in entry["peaks"]}
     shapes |= {key(name): (count, 1) for name in entry["numbers"]}

@@ -21,7 +21,7 @@ class OneHot:
 
     def __call__(self, obs: Any) -> SparseVector:
         state = checks.integer("the observation", obs, self.start, self.start + self.size - 1)
-        return SparseVector([state - self.start], self.size)
+        return sparse.binary(np.array([state - self.start], dtype=np.int64), self.size)
 
 
 def default_features(space: spaces.Space[Any]) -> Features | None:
@@ -51,8 +51,10 @@ class Encoder:
 
     def __call__(self, obs: Any, size: int | None) -> Vector:
         if self._function is not None:
-            return self._checked(self._function(batches.as_numpy(obs)), size)
-        if isinstance(obs, int | np.integer):
+            obs = self._function(batches.as_numpy(obs))
+        if isinstance(obs, SparseVector) and obs.size == size:
+            return obs
+        if self._function is None and isinstance(obs, int | np.integer):
             raise ValueError(
                 f"the observation {obs} is an index, not a vector: pass features=, such as np.eye(n).__getitem__"
             )
@@ -74,7 +76,7 @@ class Encoder:
         else:
             x = checks.array(self._name, value)
             x = x.ravel() if self.features is None else x
-            if np.count_nonzero(np.isfinite(x)) < x.size:
+            if not checks.within(x, -np.inf, np.inf):
                 raise ValueError(f"{self._name} must be finite, got {x}")
         if x.shape != (size or x.size,) or not x.size:
             raise ValueError(f"{self._name} must be a vector of shape ({size or 'd'},), got shape {x.shape}")

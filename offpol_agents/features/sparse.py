@@ -1,5 +1,6 @@
 """A feature vector that lists only its active entries."""
 
+import functools
 import sys
 from typing import Any, TypeAlias
 
@@ -33,20 +34,26 @@ class SparseVector:
         places = _whole_numbers(indices)
         if values is None:
             places.sort()
-            amounts = np.ones(len(places))
+            amounts = _ones(len(places))
         else:
             order = places.argsort(kind="stable")
             places, amounts = places[order], _amounts(values, len(places))[order]
-        if len(places) and (places[0] < 0 or places[-1] >= self._size):
+        if len(places) and (places.item(0) < 0 or places.item(-1) >= self._size):
             stray = places[0] if places[0] < 0 else places[-1]
             raise ValueError(f"index {stray} is out of range: indices must be from 0 to {self._size - 1}")
         if np.count_nonzero(places[1:] == places[:-1]):
             places, starts = np.unique(places, return_index=True)
             with np.errstate(over="ignore"):
                 amounts = checks.finite_array("the sums of repeated values", np.add.reduceat(amounts, starts))
-        places.setflags(write=False)
-        amounts.setflags(write=False)
-        self._indices, self._values = places, amounts
+        self.__setstate__((places, amounts, self._size))
+
+    def __getstate__(self) -> tuple[Indices, Array, int]:
+        return self._indices, self._values, self._size
+
+    def __setstate__(self, state: tuple[Indices, Array, int]) -> None:
+        self._indices, self._values, self._size = state
+        self._indices.setflags(write=False)  # the kernels trust them
+        self._values.setflags(write=False)
 
     @property
     def indices(self) -> Indices:
@@ -74,9 +81,6 @@ class SparseVector:
         dense[self._indices] = self._values
         return dense
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._indices, self._size, self._values)
-
     def __repr__(self) -> str:
         indices, values = (np.array2string(part, separator=", ") for part in (self._indices, self._values))
         return f"SparseVector({indices}, size={self._size}, values={values})"
@@ -85,7 +89,21 @@ class SparseVector:
 Vector: TypeAlias = Array | SparseVector
 
 
+def binary(indices: Indices, size: int) -> SparseVector:
+    """Ones at indices that are known to rise and to be in range."""
+    x = SparseVector.__new__(SparseVector)
+    x.__setstate__((indices, _ones(len(indices)), size))
+    return x
+
+
+@functools.lru_cache(maxsize=64)
+def _ones(count: int) -> Array:
+    return np.ones(count)
+
+
 def _whole_numbers(indices: Any) -> Indices:
+    if type(indices) is np.ndarray and indices.ndim == 1 and indices.dtype.kind in "iu":
+        return indices.astype(np.int64)
     try:
         places = np.array(indices if isinstance(indices, np.ndarray | list) else _listed(indices), ndmin=1)
     except ValueError as error:

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike, NDArray
 
-from offpol_agents.features.sparse import Indices, SparseVector, from_dense
+from offpol_agents.features.sparse import Indices, SparseVector, binary, from_dense
 from offpol_gym import checks
 from offpol_gym.checks import Array
 
@@ -93,11 +93,13 @@ class TileCoder:
 
     def sparse(self, obs: ArrayLike) -> SparseVector:
         """The same features, at a cost that does not depend on `size`. Learners call this by themselves."""
-        return SparseVector(self.__active(obs), self.size)
+        active = self.__active(obs)
+        in_order = not self.__hashed and active[-1] < self.size  # a subclass may have changed the size
+        return binary(active, int(self.size)) if in_order else SparseVector(active, self.size)
 
     def __active(self, obs: ArrayLike) -> Indices:
         point = checks.array("the observation", obs).ravel()
-        if point.shape != self._low.shape or not all(map(math.isfinite, point.tolist())):
+        if point.shape != self._low.shape or not checks.within(point, -np.inf, np.inf):
             raise ValueError(f"the observation must be {len(self._low)} finite numbers, got {obs!r}")
         position = np.minimum(np.maximum((point - self._low) / self._span, 0.0), 1.0) * self._scale
         tile = np.minimum((position + self._offsets).astype(np.int64), self._last)

@@ -20,7 +20,8 @@ Info = Mapping[str, Any]
 
 
 def _require(info: Info, keys: tuple[str, ...]) -> None:
-    if missing := [key for key in keys if key not in info]:
+    if not all(map(info.__contains__, keys)):
+        missing = [key for key in keys if key not in info]
         raise ValueError(f"env does not follow the info contract: info lacks {', '.join(missing)}. {NO_CONTRACT}")
 
 
@@ -34,7 +35,7 @@ def position(core: Core, obs: Any, info: Info, actions: int, behavior: Array | N
     """The state just reached. `behavior` replaces the stated one. The first state gives the learner its shape."""
     _require(info, ARRIVAL_KEYS)
     targets = checks.array("target_policies", info["target_policies"])
-    if targets.shape[-1:] != (actions,) or not targets.size or not (targets.min() >= 0 and targets.max() < math.inf):
+    if targets.shape[-1:] != (actions,) or not targets.size or not checks.within(targets, 0, math.inf):
         raise ValueError(f"target_policies must hold {actions} probabilities a row, not NaN or logs, got {targets}")
     x = core.encode(obs)
     count = core.shape[0] if core.shape else max(1, np.size(info["interest"]))
@@ -70,4 +71,4 @@ def close(given: Any, expected: Array, tolerance: float = 1e-6) -> bool:
     given = np.asarray(given)
     if given.shape != expected.shape:
         return False
-    return not np.count_nonzero(given != expected) or bool(np.allclose(given, expected, tolerance, 0))
+    return given.tobytes() == expected.tobytes() or bool(np.allclose(given, expected, tolerance, 0))

@@ -19,6 +19,7 @@ class Fields:
         self.names, self._many = names, many
         self.place = slice(first, first + len(names)) if many else first
         self._whose = f"the set that begins with {names[0]!r}" if many else f"prediction {names[0]!r}"
+        self._labels = {name: self.label(name) for name in _RANGES}
         self.sources = {name: getattr(prediction, name) for name in ("policy", *_RANGES)}
         for name, source in self.sources.items():
             if not callable(source):
@@ -30,7 +31,7 @@ class Fields:
     def numbers(self, field: str, argument: Any) -> float | Array:
         """The cumulant, discount or interest: one number, or one for each prediction."""
         source = self.sources[field]
-        return self._numbers(field, evaluate(self.label(field), source, argument)) if callable(source) else source
+        return self._numbers(field, evaluate(self._labels[field], source, argument)) if callable(source) else source
 
     def policies(self, obs: Any, actions: int) -> Array:
         """(A,) probabilities, or (K, A)."""
@@ -43,16 +44,15 @@ class Fields:
         low, high = _RANGES[field]
         if not self._many:
             # A condition such as `step.terminated` is a natural cumulant.
-            return checks.number(self.label(field), value, low, high, flags=True)
+            return checks.number(self._labels[field], value, low, high, flags=True)
         values = checks.array(self.label(field), value)
         if values.ndim == 0:
             return checks.number(self.label(field), values, low, high)
         if values.shape != (len(self.names),):
             raise ValueError(f"{self.label(field)} must be one number or {len(self.names)}, got shape {values.shape}")
-        valid = np.isfinite(values) & (values >= low) & (values <= high)
-        if not valid.all():
-            k = int(valid.argmin())
-            checks.number(self.label(field, k), values[k].item(), low, high)
+        if not checks.within(values, low, high):
+            for k, entry in enumerate(values.tolist()):
+                checks.number(self.label(field, k), entry, low, high)
         return values
 
     def _policies(self, value: Any, actions: int | None = None) -> Array:

@@ -147,5 +147,6 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             for part in self._parts:
                 targets[part.place] = part.policies(obs, count)
             interest = self._numbers("interest", obs)
-        self._here = copy.deepcopy(obs), behavior, targets  # some envs reuse their observation's buffer
+        kept = obs.copy() if type(obs) is np.ndarray else copy.deepcopy(obs)  # some envs reuse their buffer
+        self._here = kept, behavior, targets
         return {"behavior_policy": behavior.copy(), "target_policies": targets.copy(), "interest": interest}

@@ -1,0 +1,66 @@
+"""Build small functions of NumPy arrays with Numba's compiler, llvmlite.
+
+Called directly, it is ready in a fraction of the time that Numba itself takes.
+"""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from llvmlite import binding, ir
+
+from offpol_agents.engine.lanes import INDEX
+
+_DATA_OFFSET = object.__basicsize__  # NumPy's C interface puts an array's data pointer right after the object header
+
+
+class Function:
+    """A function of some integers and then some C-ordered arrays, which returns an integer. It checks nothing."""
+
+    def __init__(self, integers: int, arrays: Sequence[str]) -> None:
+        self._module = ir.Module()
+        function = ir.Function(self._module, ir.FunctionType(INDEX, [INDEX] * (integers + len(arrays))), "main")
+        self.builder = b = ir.IRBuilder(function.append_basic_block())
+        self.integers = function.args[:integers]
+        self._data = {
+            name: b.load(b.inttoptr(b.add(address, INDEX(_DATA_OFFSET)), INDEX.as_pointer()))
+            for name, address in zip(arrays, function.args[integers:], strict=True)
+        }
+
+    def entry(self, array: str, kind: Any, index: Any) -> Any:
+        """A pointer into an array whose entries are of this kind."""
+        return self.builder.gep(self.builder.inttoptr(self._data[array], kind.as_pointer()), [index])
+
+    def loop(self, count: Any, carried: Sequence[Any], body: Callable[..., Sequence[Any]]) -> list[Any]:
+        """`for i in range(count): carried = body(i, *carried)`."""
+        b = self.builder
+        entry, head, inside, after = b.block, *(b.append_basic_block() for _ in range(3))
+        b.branch(head)
+        b.position_at_end(head)
+        starts = [INDEX(0), *carried]
+        index, *values = variables = [b.phi(start.type) for start in starts]
+        b.cbranch(b.icmp_signed("<", index, count), inside, after)
+        b.position_at_end(inside)
+        following = [b.add(index, INDEX(1)), *body(index, *values)]
+        for variable, start, value in zip(variables, starts, following, strict=True):
+            variable.add_incoming(start, entry)
+            variable.add_incoming(value, b.block)
+        b.branch(head)
+        b.position_at_end(after)
+        return values
+
+    def compile(self, result: Any) -> Callable[..., int]:
+        self.builder.ret(result)
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        machine = binding.Target.from_triple(binding.get_process_triple()).create_target_machine(
+            cpu=binding.get_host_cpu_name(), features=binding.get_host_cpu_features().flatten(), jit=True
+        )
+        module = binding.parse_assembly(str(self._module))
+        module.triple = machine.triple
+        engine = binding.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        arguments = [ctypes.c_int64] * len(self.integers) + [ctypes.py_object] * len(self._data)
+        compiled: Any = ctypes.PYFUNCTYPE(ctypes.c_int64, *arguments)(engine.get_function_address("main"))
+        compiled.engine = engine  # which owns the machine code
+        return compiled
