@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from offpol_agents.core import signals, snapshot, storage
 from offpol_agents.core.method import method_of
 from offpol_agents.core.monitors import WrapperWarning
-from offpol_agents.core.state import Core
+from offpol_agents.core.state import EARLY, Core
 from offpol_agents.features import Encoder, Features
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -104,15 +104,15 @@ class Learner:
 
     def predict(self, obs: Any) -> Array:
         """The (K,) predictions for an observation, or (n, K) for a batch of them. NaN where diverged."""
-        core = self.core
-        batch = core.encoder.batch(obs, core.require_weights()[1])
+        count, size = self.core.require_weights()
+        batch = self.core.encoder.batch(obs, size)
         if batch is None:
-            return core.values([core.encode(obs)])[0]
-        return np.reshape([core.values([core.encode(each)]) for each in batch], (len(batch), core.memory.count))
+            return self._predict_one(obs)
+        return np.reshape([self._predict_one(each) for each in batch], (len(batch), count))
 
     def value_error(self) -> float:
         """The exact value error, weighted by the task's own behaviour. Infinite once diverged."""
-        return self._require_task().value_error(self.core.weights())
+        return self._require_task().value_error(self.core.weights(quietly=self.steps < EARLY))
 
     def fixed_point(self) -> Array:
         """The (K, d) weights at which this learner's expected update is zero, under the task's behaviour."""
@@ -180,6 +180,12 @@ class Learner:
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
         snapshot.restore(self.core, storage.read(path, snapshot.expected(self.core)))
+
+    def _predict_one(self, obs: Any) -> Array:
+        x = self.core.encode(obs)
+        values = self.core.values([x])[0]
+        self.core.plausibility.check(x, values, self.core.names)
+        return values
 
     def _count(self, given: dict[str, Any]) -> int:
         """K, on the first step."""

@@ -15,33 +15,38 @@ _SAMPLE_EVERY = 37  # a prime, so that samples don't keep landing on one step of
 _SAMPLES = 8
 _AUDIT_EVERY = _SAMPLES * _SAMPLE_EVERY
 _STRIKES = 3  # audits in a row. An early overshoot passes sooner, and a fast divergence has its own warning by then
-LOWEST, HIGHEST, DISCOUNT, INITIAL = range(4)
+_LOWEST, _HIGHEST, _DISCOUNT, _INITIAL, _INDIFFERENT = range(5)
+EXTREMES = 5
 
 
 class Plausibility:
     """With cumulants in [a, b] and discounts up to γ, every value lies in [min(a, 0), max(b, 0)] / (1 − γ).
 
-    Approximation strays outside that, so each end gets a margin: its own size, the largest cumulant's, and the
-    largest initial prediction's. Only states that were visited with interest are judged.
+    Approximation strays outside that, so the range is doubled, and widened by a third of the largest cumulant
+    or half of a typical prediction, and by ten times the largest initial one. States with no interest are not judged.
     """
 
-    def __init__(self, count: int, initial: Array | None) -> None:
-        self._extremes = np.zeros((4, count))
-        self._initial = initial
+    def __init__(self, learner: str, count: int, initial: Array | None) -> None:
+        self._learner, self._initial = learner, initial
+        self._extremes = np.zeros((EXTREMES, count))
         self._pending: list[Array] = []
         self._samples: deque[tuple[Vector, Array]] = deque(maxlen=_SAMPLES)
         self._steps = self._audited = 0
-        self._strikes = np.zeros(count)
+        self._strikes, self._typical = np.zeros(count), np.zeros(count)
+        self._limits: tuple[Array, Array] | None = None  # at the last audit
         self._warned = False
 
     @property
     def extremes(self) -> Array:
-        """(4, K): the lowest and highest cumulant, the highest discount, and the largest initial prediction."""
+        """For each prediction: its lowest and highest cumulant, its highest discount, its largest initial value,
+        and 1 if its interest has ever been 0."""
         if self._pending:
             steps, self._pending, own = np.array(self._pending), [], self._extremes
-            np.minimum(own[LOWEST], steps[:, signals.REWARD].min(0), out=own[LOWEST])
-            np.maximum(own[HIGHEST], steps[:, signals.REWARD].max(0), out=own[HIGHEST])
-            np.maximum(own[DISCOUNT], steps[:, signals.DISCOUNT].max(0), out=own[DISCOUNT])
+            least, most = steps.min(0), steps.max(0)
+            np.minimum(own[_LOWEST], least[signals.REWARD], out=own[_LOWEST])
+            np.maximum(own[_HIGHEST], most[signals.REWARD], out=own[_HIGHEST])
+            np.maximum(own[_DISCOUNT], most[signals.DISCOUNT], out=own[_DISCOUNT])
+            np.maximum(own[_INDIFFERENT], least[signals.INTEREST] == 0, out=own[_INDIFFERENT])
         return self._extremes
 
     @extremes.setter
@@ -55,34 +60,61 @@ class Plausibility:
         if self._steps % _SAMPLE_EVERY:
             return False
         self._samples.append((x, now[signals.INTEREST] > 0))
-        largest = self.extremes[INITIAL]
-        if self._initial is not None:
-            start = self._initial[:, x.indices] @ x.values if isinstance(x, SparseVector) else self._initial @ x
-            np.maximum(largest, abs(start), out=largest)
+        self._allow_for_initial_weights(x)
         return self._steps % _AUDIT_EVERY == 0
 
-    @np.errstate(all="ignore")
-    def audit(self, predict: Callable[[Sequence[Vector]], Array], learner: str, names: signals.Names) -> None:
+    def audit(self, predict: Callable[[Sequence[Vector]], Array], names: signals.Names) -> None:
         """Judge the latest samples. Least squares is audited only when read, so a late audit counts for several."""
         audits = (self._steps - self._audited) // _AUDIT_EVERY
         if self._warned or not audits:
             return
         self._audited = self._steps
-        lowest, highest, discount, initial = self.extremes
-        low, high = (np.where(end == 0, 0.0, end / (1 - discount)) for end in (lowest, highest))
-        margin = np.maximum(highest, -lowest) + 10 * initial
-        values, judged = predict([x for x, _ in self._samples]), np.array([seen for _, seen in self._samples])
-        outside = judged & ((values < 2 * low - margin) | (values > 2 * high + margin))
+        values = predict([x for x, _ in self._samples])
+        judged = np.array([seen for _, seen in self._samples], dtype=bool)
+        self._typical = abs(np.clip(values, *self._possible())).mean(0)
+        low, high = self._limits = self._tolerated()
+        outside = judged & ((values < low) | (values > high))
         passed = judged.any(0) & ~outside.any(0)
         self._strikes = np.where(passed, 0, self._strikes + audits * outside.any(0))
         if (self._strikes >= _STRIKES).any() and not np.isnan(values).any():
-            self._warned, k = True, int(self._strikes.argmax())
-            value = max(values[outside[:, k], k], key=abs, default=np.nan)
-            warnings.warn(
-                f"{learner}: {signals.label(names, k)} is impossible. It gives {value:.3g} in a recent state, but "
-                f"cumulants from {lowest[k]:.3g} to {highest[k]:.3g} and discounts up to {discount[k]:.3g} allow only "
-                f"{low[k]:.3g} to {high[k]:.3g}. Don't trust it: try a smaller step size or λ, other features, or a "
-                "behavior nearer to the target.",
-                ImpossiblePredictionWarning,
-                stacklevel=6,
-            )
+            k = int(self._strikes.argmax())
+            self._warn(names, k, max(values[outside[:, k], k], key=abs), "in a recent state")
+
+    def check(self, x: Vector, values: Array, names: signals.Names) -> None:
+        """Judge what a user is about to be told."""
+        if self._warned or self._limits is None or self._steps < _STRIKES * _AUDIT_EVERY:
+            return
+        if np.count_nonzero((values < self._limits[0]) | (values > self._limits[1])):
+            self._allow_for_initial_weights(x)
+            low, high = self._tolerated()
+            for k in np.flatnonzero(((values < low) | (values > high)) & (self.extremes[_INDIFFERENT] == 0))[:1]:
+                self._warn(names, k, values[k], "for this observation")
+
+    def _allow_for_initial_weights(self, x: Vector) -> None:
+        largest = self.extremes[_INITIAL]
+        if self._initial is not None:
+            start = self._initial[:, x.indices] @ x.values if isinstance(x, SparseVector) else self._initial @ x
+            np.maximum(largest, abs(start), out=largest)
+
+    @np.errstate(all="ignore")
+    def _possible(self) -> Array:
+        ends = self.extremes[[_LOWEST, _HIGHEST]]
+        return np.where(ends == 0, 0.0, ends / (1 - self.extremes[_DISCOUNT]))
+
+    @np.errstate(all="ignore")
+    def _tolerated(self) -> tuple[Array, Array]:
+        (low, high), own = self._possible(), self.extremes
+        margin = np.maximum(np.maximum(own[_HIGHEST], -own[_LOWEST]) / 3, self._typical / 2) + 10 * own[_INITIAL]
+        return 2 * low - margin, 2 * high + margin
+
+    def _warn(self, names: signals.Names, k: int, value: float, where: str) -> None:
+        self._warned = True
+        (low, high), own = self._possible()[:, k], self.extremes[:, k]
+        warnings.warn(
+            f"{self._learner}: {signals.label(names, k)} is impossible. It gives {value:.3g} {where}, but with "
+            f"cumulants from {own[_LOWEST]:.3g} to {own[_HIGHEST]:.3g} and discounts up to {own[_DISCOUNT]:.3g}, "
+            f"nothing outside {low:.3g} to {high:.3g} can be true. Don't trust it: try a smaller step size or λ, other "
+            "features, or a behavior nearer to the target.",
+            ImpossiblePredictionWarning,
+            stacklevel=5,
+        )

@@ -114,9 +114,9 @@ def restore(core: Core, saved: Snapshot) -> None:
         memory = _memory(core, saved, stepper.kept)
         sums = _sums(saved) if core.method.least_squares else None
         streams = {entry["index"]: _stream(entry, arrays, memory, stepper.kept) for entry in header["streams"]}
-        plausibility = Plausibility(count, None)
+        plausibility = Plausibility(core.method.name, count, None)
         # A file that doesn't say what was seen gives no grounds to call anything impossible.
-        plausibility.extremes = _table(arrays["extremes"].T) if header["extremes"] else np.full((4, count), np.nan)
+        plausibility.extremes = _table(arrays["extremes"].T) if header["extremes"] else plausibility.extremes * np.nan
         mismatch = MismatchTest.from_json(header["mismatch_test"])
         steps = checks.integer("steps", header["steps"])
         shape = header["observation_shape"] and tuple(checks.integer("a shape", n) for n in header["observation_shape"])

@@ -22,6 +22,7 @@ from offpol_gym.checks import Array
 from offpol_gym.tabular.task import TabularTask
 
 NARROW = 64  # up to this many features, visiting them all is quicker than keeping track
+EARLY = 50  # steps in which least squares often has no solution yet, as on Boyan's chain
 _NO_FEATURES = SparseVector([], 1)
 
 
@@ -68,7 +69,7 @@ class Core:
             initial = np.broadcast_to(initial, (count, size))
         self.memory = Memory(layout_of(self.method.rule), count, size, initial)
         self.sums = Sums(count, size) if self.method.least_squares else None
-        self.plausibility = Plausibility(count, initial)
+        self.plausibility = Plausibility(self.method.name, count, initial)
         self.shape = count, size
 
     def require_weights(self) -> tuple[int, int]:
@@ -106,7 +107,7 @@ class Core:
         if lost is not None:
             self._lose(lost)
         if self.plausibility.observe(x, now) and sums is None:
-            self.plausibility.audit(memory.values, self.method.name, self.names)
+            self.plausibility.audit(memory.values, self.names)
 
     def _frame(self, stream: Stream, x: Vector, x_next: Vector | None) -> Frame:
         memory = self.memory
@@ -133,7 +134,7 @@ class Core:
                 message = f"{self.method.name} diverged {where}. {advice}Its error now reads inf."
                 warnings.warn(message, DivergenceWarning, stacklevel=5)
 
-    def weights(self) -> Array:
+    def weights(self, quietly: bool = False) -> Array:
         """(K, d), which may be a view. A row is not finite if it has diverged or has no solution."""
         self.require_weights()
         sums = self.sums
@@ -141,21 +142,21 @@ class Core:
             return self.memory.read("w").T
         if sums.solution is None:
             sums.solution = sums.solve(self.memory.table("h")[: sums.size])
-            self._check_solution(sums.solution)
+            self.plausibility.audit(self.values, self.names)
+        if not (quietly or self._said_unsolvable):
+            self._say_if_unsolvable(sums.solution)
         return sums.solution
 
-    def _check_solution(self, solution: Array) -> None:
-        unsolvable = np.isinf(solution[:, 0]) & ~self.memory.lost
-        if unsolvable.any() and not self._said_unsolvable:
+    def _say_if_unsolvable(self, solution: Array) -> None:
+        for k in np.flatnonzero(np.isinf(solution[:, 0]) & ~self.memory.lost)[:1]:
             self._said_unsolvable = True
             warnings.warn(
-                f"{self.method.name} has no solution for {signals.label(self.names, int(unsolvable.argmax()))} after "
-                f"{self.steps:,} steps: A is singular, and no weights give Aw = b. It reads NaN until there is one. "
-                "A value may not exist, as in a loop that pays at discount 1, or more steps may be needed.",
+                f"{self.method.name} has no solution for {signals.label(self.names, k)} after {self.steps:,} steps: "
+                "A is singular, and no weights give Aw = b. It reads NaN until there is one. A value may not exist, "
+                "as in a loop that pays at discount 1, or more steps may be needed.",
                 NoSolutionWarning,
                 stacklevel=5,
             )
-        self.plausibility.audit(self.values, self.method.name, self.names)
 
     @np.errstate(all="ignore")
     def values(self, xs: Sequence[Vector]) -> Array:

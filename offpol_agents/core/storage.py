@@ -10,6 +10,7 @@ import numpy as np
 
 from offpol_agents.core import files
 from offpol_agents.core.archive import Archive, Shape
+from offpol_agents.core.plausibility import EXTREMES
 from offpol_agents.rules import State
 from offpol_gym import checks
 from offpol_gym.tabular.tables import MAX_STATES
@@ -113,7 +114,7 @@ def _shapes(header: dict[str, Any], count: int, size: int) -> dict[str, Shape]:
     shapes |= {key(name): (count, 1) for name in header["numbers"]}
     shapes |= {f"{key(name)}_probes": (count, header["probes"]) for name in header["scaled"]}
     if header["extremes"]:
-        shapes["extremes"] = (4, count)
+        shapes["extremes"] = (EXTREMES, count)
     if sums := header["sums"]:
         if sums["units"]:
             shapes["units"] = (size,)

@@ -7,6 +7,7 @@ from itertools import accumulate
 import numpy as np
 
 from offpol_agents.core.monitors import MismatchTest
+from offpol_agents.core.state import EARLY
 from offpol_agents.wrappers.base import Env, LearnerWrapper, layers
 from offpol_gym import TabularEnv, checks
 from offpol_gym.checks import Array
@@ -65,5 +66,7 @@ def run(env: Env, steps: int, seed: int = 0) -> Array:
     for step in range(len(errors)):
         if learner.task is not None:
             errors[step] = learner.value_error()
+            if 0 < step < EARLY and errors[step] == np.inf and not learner.diverged:
+                errors[step] = errors[step - 1]  # least squares has no solution yet, so its last one stands
         next(stepper)
     return errors
