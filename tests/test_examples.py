@@ -18,6 +18,9 @@ CHECKS = {
     "cartpole_ppo": lambda mean, spread, td, lstd: td < mean / 3 and lstd < spread,
     "evaluate_dqn": lambda estimate, exact: exact > 0.1 and abs(estimate - exact) < 0.03,
     "first_steps": lambda td, td_limit, etd, etd_limit: abs(td - td_limit) < 0.05 and abs(etd - etd_limit) < 0.05,
+    "horde": lambda *errors: all(
+        error < 0.75 * spread for error, spread in zip(errors[::2], errors[1::2], strict=True)
+    ),
     "own_loop": lambda *values: max(abs(a - b) for a, b in zip(values[:5], values[5:], strict=True)) < 0.05,
     "own_rule": lambda wrapper, *table: wrapper < 0.15 and abs(table[1] - table[4]) < 0.02,
     "own_task": lambda *errors: all(after < before for before, after in zip(errors[::2], errors[1::2], strict=True)),

@@ -7,8 +7,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-import numpy as np
-
 
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
@@ -28,16 +26,6 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
-
-
-def read_arrays(path: str | os.PathLike[str]) -> dict[str, np.ndarray]:
-    """Every array of an `.npz` file, with pickles refused."""
-    with open(path, "rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                return dict(archive)
-        except Exception as error:  # damage surfaces as any of a dozen types, from zipfile, zlib and NumPy
-            raise ValueError(f"{path} is truncated, damaged or not an .npz file ({error})") from None
 
 
 def check_version(path: str | os.PathLike[str], found: object, newest: int) -> None:

@@ -56,7 +56,7 @@ class Method:
     def parameters(self, given: Mapping[str, Any], task: TabularTask | None) -> dict[str, Any]:
         """Every parameter, checked, with defaults filled in. `alpha` may be a schedule."""
         values = self.check(given)
-        if "psi_0" in values:
+        if self.decay is traces.abtd_decay:
             values.update(_psi(values, task))
         if task is not None and values.get("weighting") == "alternative-life":
             exact.require_episodes(task)

@@ -17,18 +17,20 @@ _AUDIT_EVERY = _SAMPLES * _SAMPLE_EVERY
 _STRIKES = 3  # audits in a row. An early overshoot passes sooner, and a fast divergence has its own warning by then
 _LOWEST, _HIGHEST, _DISCOUNT, _INITIAL, _INDIFFERENT = range(5)
 EXTREMES = 5
+_LONGEST = 100  # the horizon that margins allow for
 
 
 class Plausibility:
     """With cumulants in [a, b] and discounts up to γ, every value lies in [min(a, 0), max(b, 0)] / (1 − γ).
 
-    Approximation strays outside that, so the range is doubled, and widened by a third of the largest cumulant
-    or half of a typical prediction, and by ten times the largest initial one. States with no interest are not judged.
+    Approximation strays outside that, so the range is doubled, and widened by a share of the values' size, and by
+    ten times the largest initial prediction. States with no interest are not judged.
     """
 
     def __init__(self, learner: str, count: int, initial: Array | None) -> None:
         self._learner, self._initial = learner, initial
         self._extremes = np.zeros((EXTREMES, count))
+        self._extremes[_LOWEST], self._extremes[_HIGHEST] = np.inf, -np.inf
         self._pending: list[Array] = []
         self._samples: deque[tuple[Vector, Array]] = deque(maxlen=_SAMPLES)
         self._steps = self._audited = 0
@@ -98,13 +100,15 @@ class Plausibility:
 
     @np.errstate(all="ignore")
     def _possible(self) -> Array:
-        ends = self.extremes[[_LOWEST, _HIGHEST]]
+        ends = np.array([np.minimum(self.extremes[_LOWEST], 0), np.maximum(self.extremes[_HIGHEST], 0)])
         return np.where(ends == 0, 0.0, ends / (1 - self.extremes[_DISCOUNT]))
 
     @np.errstate(all="ignore")
     def _tolerated(self) -> tuple[Array, Array]:
         (low, high), own = self._possible(), self.extremes
-        margin = np.maximum(np.maximum(own[_HIGHEST], -own[_LOWEST]) / 3, self._typical / 2) + 10 * own[_INITIAL]
+        largest, smallest = np.maximum(own[_HIGHEST], -own[_LOWEST]), np.maximum(own[_LOWEST], -own[_HIGHEST])
+        steady = smallest * np.minimum(1 / (1 - own[_DISCOUNT]), _LONGEST)  # negative unless all have one sign
+        margin = np.max([largest / 3, steady / 4, self._typical / 2], axis=0) + 10 * own[_INITIAL]
         return 2 * low - margin, 2 * high + margin
 
     def _warn(self, names: signals.Names, k: int, value: float, where: str) -> None:

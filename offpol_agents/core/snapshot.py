@@ -33,6 +33,14 @@ def _stored_params(core: Core) -> dict[str, Any]:
     return {name: _SCHEDULE if callable(core.params[name]) else core.params[name] for name in core.method.defaults}
 
 
+def _question(core: Core) -> list[float] | None:
+    """A summary of the task's true values, which differs, beyond rounding, between tasks whose answers do."""
+    if core.task is None:
+        return None
+    values = core.task.true_values.ravel()
+    return [float(abs(values).sum()), float(values @ np.cos(np.arange(len(values))))]
+
+
 def take(core: Core) -> Snapshot:
     """Its arrays may be views, so use it before the next step."""
     weights, memory, features = core.weights(), core.memory, core.encoder.features
@@ -53,6 +61,7 @@ def take(core: Core) -> Snapshot:
         "one_hot": astuple(features) if isinstance(features, OneHot) else None,
         "coder": core.encoder.identity,
         "task": core.task is not None,
+        "question": _question(core),
         "steps": core.steps,
         "vectors": [name for name in fields if name in memory.layout.vectors],
         "numbers": [name for name in fields if name in memory.layout.numbers],
@@ -110,6 +119,9 @@ def restore(core: Core, saved: Snapshot) -> None:
         _check_fit(core, saved)
         count, size = arrays["weights"].shape
         params, changes = _params(core, header["params"])
+        theirs, ours = header["question"], _question(core)
+        if theirs and ours and not np.allclose(theirs, ours, rtol=0, atol=1e-7 * ours[0]):
+            changes.append("it is about another task, whose true values differ, so it is only a starting point")
         stepper = Stepper(core.method, params)
         memory = _memory(core, saved, stepper.kept)
         sums = _sums(saved) if core.method.least_squares else None

@@ -97,6 +97,7 @@ def _from_version_1(header: dict[str, Any], archive: Archive) -> dict[str, Any]:
     dense = "alpha" not in header["params"]
     return header | {
         "task": "features" in archive.entries,
+        "question": None,
         "coder": None,
         "vectors": ["h"],
         "numbers": [],

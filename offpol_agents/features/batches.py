@@ -17,6 +17,8 @@ def split(obs: Any, space: spaces.Space[Any] | None, shape: Sequence[int] | None
     if is_scipy(obs):
         rows = obs.tocsr()
         return [rows[i : i + 1] for i in range(obs.shape[0])] if obs.shape[:-1] not in ((), (1,)) else None
+    if isinstance(obs, list) and not obs and not isinstance(space, spaces.Sequence):
+        return []
     if isinstance(obs, list | tuple) and obs and _is_sparse(obs[0]):
         return list(obs)
     if _is_sparse(obs) or (space is None and shape is None):

@@ -1,7 +1,9 @@
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium import spaces
 from gymnasium.spaces import Box
+from gymnasium.vector.utils import concatenate, create_empty_array
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -79,3 +81,120 @@ def test_cartpole_predictions_agree_with_rollouts():
     error = np.sqrt(np.mean(np.subtract(learned, returns) ** 2))
     print(f"RMS error {error:.3f}; the returns' standard deviation is {np.std(returns):.3f}")
     assert error < np.std(returns) / 3
+
+
+@given(st.sampled_from([None, 7, 50, 10**6]), st.lists(st.floats(-1, 2), min_size=2, max_size=2))
+def test_sparse_tiles_are_the_dense_ones(size, point):
+    coder = TileCoder(SQUARE, 8, 5, size=size)
+    x = coder.sparse(point)
+    assert np.array_equal(x, coder(point)) and x.size == coder.size == (size or 200) and x.values.sum() == 8
+
+
+def test_hashing_is_splitmix64_of_the_tiles_coordinates():
+    """Worked in Python's own integers, so it is the same on every machine and run."""
+
+    def mix(n):
+        n = (n ^ n >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        n = (n ^ n >> 27) * 0x94D049BB133111EB % 2**64
+        return n ^ n >> 31
+
+    assert mix(0x9E3779B97F4A7C15) == 0xE220A8397B1DCDAF  # SplitMix64's first output from seed 0
+    coder = TileCoder(SQUARE, 1, 100, size=1009)
+    assert coder.sparse([0.255, 0.705]).indices.tolist() == [mix((25 * mix(1) + 70 * mix(2) + mix(3)) % 2**64) % 1009]
+
+
+def test_hashed_tiles_collide_only_by_chance():
+    coder, size = TileCoder(Box(0, 1, (40,)), 16, 50, size=4096), 4096  # 50⁴⁰ tiles overflow any integer type
+    points = np.random.default_rng(0).random((256, 40))
+    used = np.count_nonzero(sum(map(coder, points)))
+    assert used == pytest.approx(size * (1 - np.exp(-1)), abs=80)  # 4,096 balls in as many bins, ± 4 deviations
+    with pytest.raises(ValueError, match="size="):
+        TileCoder(Box(0, 1, (40,)), 16, 50)
+
+
+def test_a_subclass_keeps_its_own_features():
+    class WithBias(TileCoder):
+        def __init__(self):
+            super().__init__(SQUARE, 4, 6)
+            self.size += 1
+
+        def __call__(self, obs):
+            x = super().__call__(obs)
+            x[-1] = 3
+            return x
+
+    coder = WithBias()
+    learner = Learner(TD, alpha=1, features=coder)
+    learner.update([0.2, 0.7], None, cumulants=1, discounts=0, target_probs=1, behavior_prob=1, terminated=True)
+    assert learner.weights[0, -1] == 3 and learner.predict([0.2, 0.7]) == 4 + 9
+    assert np.array_equal(coder.sparse([0.2, 0.7]), coder([0.2, 0.7]))
+
+
+SPACES = [
+    spaces.Discrete(3, start=-1),
+    Box(0, 1, ()),
+    Box(0, 1, (3,)),
+    Box(0, 1, (3, 3)),
+    spaces.MultiBinary(3),
+    spaces.MultiDiscrete([2, 3, 4]),
+    spaces.Tuple([spaces.Discrete(4)] * 3),
+    spaces.Tuple([Box(0, 1, (3,)), spaces.Discrete(4), spaces.Tuple([spaces.Discrete(2)] * 3)]),
+    spaces.Dict(a=spaces.Discrete(3), b=spaces.Dict(c=Box(0, 1, (3,)))),
+    spaces.Text(3, min_length=3),
+    spaces.OneOf([spaces.Discrete(2), Box(0, 1, (2,))]),
+    spaces.Sequence(Box(0, 1, (2,))),
+    spaces.Graph(Box(0, 1, (2,)), None),
+]
+
+
+class Sampling(gym.Env):
+    action_space = spaces.Discrete(1)
+
+    def __init__(self, space):
+        self.observation_space = space
+
+
+def summing(space):
+    """A learner whose one prediction is the sum of an observation's numbers."""
+
+    def total(obs):
+        flat = spaces.flatten(space, obs)
+        flat = flat.nodes if isinstance(space, spaces.Graph) else flat
+        return [np.ravel(flat) @ np.arange(1, np.size(flat) + 1)]
+
+    env = TD(PredictionWrapper(Sampling(space), [Prediction("p", [1])]), 0, features=total, initial_weights=[1])
+    env.learner.update(*[space.sample()] * 2, cumulants=0, discounts=0, target_probs=1, behavior_prob=1)
+    return env, total
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("space", SPACES, ids=lambda space: type(space).__name__)
+def test_batches_of_every_space(space, count):
+    space.seed(0)
+    (env, total), batch = summing(space), [space.sample() for _ in range(count)]
+    stacked = concatenate(space, batch, create_empty_array(space, count))
+    assert env.predict(batch[0]).tolist() == total(batch[0])
+    for form in (batch, tuple(batch), stacked):
+        assert env.predict(form).tolist() == [total(obs) for obs in batch]
+    assert isinstance(space, spaces.Sequence) or env.predict([]).shape == (0, 1)
+
+
+def test_batches_as_pandas_and_pytorch_give_them():
+    import pandas as pd
+    import torch
+
+    rows = np.array([[1, 0, 1], [0, 1, 1], [1, 1, 0]])
+    for space in (Box(0, 1, (3,), np.float64), spaces.Tuple([spaces.Discrete(2)] * 3)):
+        env, total = summing(space)
+        for form in (rows, pd.DataFrame(rows, columns=[2, 1, 0]), torch.tensor(rows)):
+            assert env.predict(form).tolist() == [total(row) for row in rows]
+    lake = TD(PredictionWrapper(gym.make("FrozenLake-v1"), [Prediction("p", [0.25] * 4)]), 0, initial_weights=range(16))
+    for form in (range(3, 5), pd.Series([3.0, 4.0], index=[1, 0]), torch.tensor([3, 4])):
+        assert lake.predict(form).tolist() == [[3], [4]]
+
+
+def test_a_learner_with_no_env_knows_a_batch_by_its_tile_coder():
+    coder, points = TileCoder(SQUARE, 4, 6), np.random.default_rng(0).random((2, 2))
+    learner = Learner(TD, alpha=0, features=coder, initial_weights=np.arange(coder.size))
+    learner.update(*points, cumulants=0, discounts=0, target_probs=1, behavior_prob=1)
+    assert learner.predict(points).tolist() == [[coder(point) @ np.arange(coder.size)] for point in points]
