@@ -1,58 +1,18 @@
 """True values, state weightings and expected updates, solved from a task's tables."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import chains
+from offpol_gym.tabular import chains, systems
+from offpol_gym.tabular.systems import ExpectedUpdate, Residual
 from offpol_gym.tabular.tables import Tables
 
 WEIGHTINGS = ("excursion", "emphatic", "alternative-life")
 Indices = NDArray[np.intp]
-
-
-class Residual(NamedTuple):
-    """An error of the form ‖matrix @ w - target‖."""
-
-    matrix: Array
-    target: Array
-
-    def squared(self, w: Array) -> float:
-        return float(np.square(self.matrix @ w - self.target).sum())
-
-    def minimizer(self) -> Array:
-        """The weights of least norm among those of least error."""
-        return np.linalg.lstsq(self.matrix, self.target, rcond=1e-13)[0].astype(np.float64)
-
-
-class ExpectedUpdate(NamedTuple):
-    """One prediction's E[δz] = b - Aw, per step of the behaviour."""
-
-    projected: Residual  # its squared norm is the MSPBE
-    root: Array  # root.T @ root is C, and root.T @ projected.matrix is A
-    basis: Array  # orthonormal columns that span the directions in which TD can move w
-
-    def neu(self, w: Array) -> float:
-        return float(np.square(self.root.T @ (self.projected.matrix @ w - self.projected.target)).sum())
-
-    def fixed_point(self) -> Array:
-        w = self.projected.minimizer()
-        if self.projected.squared(w) > 1e-12 * self.projected.squared(0 * w):
-            raise ValueError("there is no fixed point: with these features A is singular and Aw = b has no solution")
-        return w
-
-    def eigenvalues(self) -> NDArray[np.complex128]:
-        matrix = (self.root @ self.basis).T @ self.projected.matrix @ self.basis
-        return np.sort_complex(np.linalg.eigvals(matrix).astype(np.complex128))
-
-
-def span(rows: Array) -> Array:
-    """Orthonormal columns that span the given row vectors."""
-    _, singular, directions = np.linalg.svd(rows, full_matrices=False)
-    return directions[singular > 1e-12 * singular.max(initial=0)].T
 
 
 def region(task: Tables, k: int) -> Indices:
@@ -68,8 +28,9 @@ def _chain(task: Tables, states: Indices, policy: Array, discounts: Any = 1.0) -
     return matrix[:, states]
 
 
-def _cumulant(task: Tables, k: int, policy: Array) -> Array:
-    return (policy[..., None] * task.outcome_probs * task.cumulants[k]).sum((1, 2))
+def _expected(task: Tables, policy: Array, table: Array) -> Array:
+    """Each state's mean of a (state, action, outcome) table, over one step of the policy."""
+    return (policy[..., None] * task.outcome_probs * table).sum((1, 2))
 
 
 def _accumulate(chain: Array, gain: Array) -> Array:
@@ -92,19 +53,27 @@ def true_values(task: Tables) -> Array:
     values = np.zeros((task.num_predictions, task.num_states))
     for k, policy in enumerate(task.targets):
         states = region(task, k)
-        chain = _chain(task, states, policy, task.discounts[k])
+        chain, gain = (
+            _chain(task, states, policy, task.discounts[k]),
+            _expected(task, policy, task.cumulants[k])[states],
+        )
+        # Where nothing more is ever paid the value is 0, even in a loop at discount 1.
+        pays = abs(gain) > 1e-15 * _expected(task, policy, abs(task.cumulants[k]))[states]
+        earning = chains.reachable(chain.T > 0, pays)
+        states, chain = states[earning], chain[np.ix_(earning, earning)]
         for s in states[chains.trapped(chain)][:1]:
             raise ValueError(
                 f"the values of prediction {k} do not exist: from state {s}, action {policy[s].argmax()}, "
-                "its target policy goes on for ever with discount 1. Lower the discount or let it terminate"
+                "its target policy goes on collecting cumulants for ever with discount 1. "
+                "Lower the discount or let it terminate"
             )
-        values[k, states] = _accumulate(chain, _cumulant(task, k, policy)[states])
+        values[k, states] = _accumulate(chain, gain[earning])
     return values
 
 
 def termination(task: Tables) -> Array:
     """The chance, in each state, that the behaviour's next step ends the episode."""
-    return (task.behavior[..., None] * task.outcome_probs * (task.next_states == task.num_states)).sum((1, 2))
+    return _expected(task, task.behavior, 1.0 * (task.next_states == task.num_states))
 
 
 def behavior_distribution(task: Tables) -> Array:
@@ -128,7 +97,7 @@ def _state_weights(task: Tables, k: int, lam: float, weighting: str, beta: float
         return visited
     if weighting == "emphatic":
         discounts = task.discounts[k] if beta is None else beta * (task.discounts[k] > 0)
-        failure = f"the follow-on trace of prediction {k} has no finite mean; lower beta"
+        failure = f"the follow-on trace of prediction {k} has no finite mean; lower the discount or beta"
         return lam * visited + (1 - lam) * _visits(_chain(task, states, policy, discounts), visited, failure)
     require_episodes(task)
     starts = task.start[states] * (task.behavior_distribution @ termination(task))
@@ -152,17 +121,21 @@ def expected_update(
     m = _state_weights(task, k, lam, checks.choice("weighting", weighting, WEIGHTINGS), beta)
     states, policy, discounts = region(task, k), task.targets[k], task.discounts[k]
     carried = _chain(task, states, lam * policy if decay is None else decay * task.behavior, discounts)
+    if chains.trapped(carried).any():
+        raise ValueError(f"the trace of prediction {k} never decays in a loop at discount 1; lower lam")
     if rho_bar < np.inf:
         policy = np.minimum(policy, rho_bar * task.behavior)
     x = task.features[states]
     own = policy[states].sum(1, keepdims=True) if correction == "full" else 1.0
     # The TD errors that a visit to each state goes on to collect are `gains - costs @ w`.
-    gains = _accumulate(carried, _cumulant(task, k, policy)[states])
+    gains = _accumulate(carried, _expected(task, policy, task.cumulants[k])[states])
     costs = _accumulate(carried, own * x - _chain(task, states, policy, discounts) @ x)
-    basis = span(x[m > 0])
-    scale = np.sqrt(m)[:, None]
-    projection = (np.linalg.qr(scale * x @ basis)[0] * scale).T
-    return ExpectedUpdate(Residual(projection @ costs, projection @ gains), projection @ x, basis)
+    units, scale = systems.units_of(task.features), np.sqrt(m)
+    weighted = scale[:, None] * x
+    basis = systems.span(x[m > 0] / units)
+    projection = np.linalg.qr(weighted / units @ basis)[0].T * scale
+    projected = Residual(projection @ costs, projection @ gains)
+    return ExpectedUpdate(projected, projection @ x, units, float(np.linalg.norm(scale * gains)))
 
 
 def value_residual(task: Tables, k: int) -> Residual:

@@ -1,7 +1,8 @@
 """Shape and check the arrays that define a task."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,9 @@ MAX_ENTRIES = 20_000_000
 
 STATE_ACTION = ("state", "action", "outcome")
 PREDICTION_STATE_ACTION = ("prediction", *STATE_ACTION)
+_TRANSITIONS = (
+    "transitions must have shape (states, actions, states), or (states, actions, states + 1) with termination last"
+)
 
 
 class Tables:
@@ -56,13 +60,30 @@ def refuse(bad: Any, axes: Sequence[str], problem: str, values: Array | None = N
         raise ValueError(f"{problem}; {detail}")
 
 
+def dense(name: str, value: Any) -> Array:
+    """A float64 copy of a table, which may be sparse. Its size is checked before it is unpacked."""
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "toarray"):
+        check_size(0, sum(math.prod(np.shape(item)) for item in value))
+        value = [dense(name, item) for item in value]
+    check_size(0, math.prod(getattr(value, "shape", ())))
+    for method in ("toarray", "to_dense"):  # SciPy's and PyTorch's; on the type, since pandas also offers columns
+        if hasattr(type(value), method):
+            value = getattr(value, method)()
+    return checks.array(name, value)
+
+
 def shaped(name: str, value: Any, shape: tuple[int, ...], forms: dict[int, tuple[int, ...]]) -> Array:
     """Broadcast `value` to `shape`. `forms` maps each accepted number of axes to the axes that it gives."""
-    table = checks.array(name, value)
+    table = dense(name, value)
     axes = forms.get(table.ndim)
-    if axes is None or any(n not in (1, shape[axis]) for n, axis in zip(table.shape, axes, strict=True)):
+
+    def fits(given: tuple[int, ...]) -> bool:
+        return axes is not None and all(n in (1, shape[axis]) for n, axis in zip(given, axes, strict=True))
+
+    if axes is None or not fits(table.shape):
         allowed = " or ".join(str(tuple(shape[axis] for axis in form)) for form in forms.values())
-        raise ValueError(f"{name} must have shape {allowed}, got {table.shape}")
+        hint = "; swap its first two axes" if table.ndim > 1 and fits(table.swapaxes(0, 1).shape) else ""
+        raise ValueError(f"{name} must have shape {allowed}, got {table.shape}{hint}")
     return np.broadcast_to(np.expand_dims(table, [i for i in range(len(shape)) if i not in axes]), shape)
 
 
@@ -75,17 +96,33 @@ def probabilities(name: str, table: Array, axes: Sequence[str], may_be_empty: An
     return table / np.where(empty | (abs(total - 1) < 1e-12), 1.0, total)[..., None]
 
 
-def outcomes(transitions: Any, next_states: Any) -> tuple[Array, NDArray[np.intp]]:
+def _check_axes(shape: tuple[int, ...], behavior: Array) -> None:
+    """(A, S, S) can pass for (S, A, S + 1), and then only the behaviour's number of actions tells them apart."""
+    first, second, last = shape
+    whole = behavior.ndim > 0 and np.allclose(behavior.sum(-1), 1, atol=checks.SUM_TOLERANCE)
+    actions = behavior.shape[-1] if whole else second
+    fits = last - first in (0, 1)
+    if fits and actions == second:
+        return
+    problem = f"{_TRANSITIONS}, got {shape}"
+    if last - second in (0, 1) and (actions == first or not fits):
+        raise ValueError(f"{problem}. If that is (A, S, S), swap the first two axes: np.swapaxes(transitions, 0, 1)")
+    if first == second and actions == last:
+        raise ValueError(f"{problem}. If that is (S, S, A), swap the last two axes: np.swapaxes(transitions, 1, 2)")
+    if not fits:
+        raise ValueError(problem)
+
+
+def outcomes(transitions: Any, next_states: Any, behavior: Array) -> tuple[Array, NDArray[np.intp]]:
     """The probability and the next state of each (state, action, outcome)."""
-    states = len(transitions) if hasattr(transitions, "__len__") else 0
-    check_size(states, getattr(transitions, "size", 0))
-    probs = checks.array("transitions", transitions)
-    if probs.ndim != 3 or not probs.size or (next_states is None and probs.shape[2] - states not in (0, 1)):
-        raise ValueError(
-            "transitions must have shape (states, actions, states), or (states, actions, states + 1) "
-            f"with termination last, got {probs.shape}"
-        )
+    given = (len(transitions),) if isinstance(transitions, Sequence) else getattr(transitions, "shape", ())
+    check_size(given[0] if given else 0)
+    probs = dense("transitions", transitions)
+    if probs.ndim != 3 or not probs.size:
+        raise ValueError(f"{_TRANSITIONS}, got {probs.shape}")
+    states = len(probs)
     if next_states is None:
+        _check_axes(probs.shape, behavior)
         next_states = np.arange(probs.shape[2])
     following = shaped("next_states", next_states, probs.shape, {1: (2,), 3: (0, 1, 2)})
     valid = np.isin(following, np.arange(states + 1))
@@ -99,24 +136,34 @@ def feature_table(features: Any, states: int) -> Array:
         if features != "tabular":
             raise ValueError(f"features must be {allowed}, got {features!r}")
         return np.eye(states)
-    table = checks.finite_array("features", features)
+    table = checks.finite_array("features", dense("features", features))
     if table.ndim != 2 or len(table) != states or not table.size:
-        raise ValueError(f"features must be {allowed}, got shape {table.shape}")
-    check_size(states, table.size)
+        hint = "; transpose it" if table.shape[1:] == (states,) and table.size else ""
+        raise ValueError(f"features must be {allowed}, got shape {table.shape}{hint}")
     return table
 
 
 def weight_table(name: str, weights: Any, shape: tuple[int, int]) -> Array:
     """(K, d) weights from that shape, or from (d,) for every prediction alike."""
-    table = checks.finite_array(name, weights)
+    table = checks.finite_array(name, dense(name, weights))
     if table.shape not in (shape, shape[1:]):
         raise ValueError(f"{name} must have shape {shape} or {shape[1:]}, got {table.shape}")
     return np.broadcast_to(table, shape).copy()
 
 
-def names(name: str, given: Sequence[str] | None, count: int, stem: str) -> tuple[str, ...]:
-    result = tuple(f"{stem} {i}" for i in range(count)) if given is None else tuple(map(str, given))
-    if len(result) != count or isinstance(given, str):
+def text(name: Any) -> str:
+    """A name, from text, bytes or a number in any library's wrapping."""
+    plain = checks.scalar(name)
+    return plain.decode(errors="replace") if isinstance(plain, bytes) else str(plain)
+
+
+def names(name: str, given: Iterable[str] | None, count: int, stem: str) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"{stem} {i}" for i in range(count))
+    listed = isinstance(given, Iterable) and not isinstance(given, str | bytes) and getattr(given, "ndim", 1) == 1
+    unordered = isinstance(given, set | frozenset) and count > 1
+    result = tuple(map(text, given)) if listed and not unordered else ()
+    if len(result) != count:
         raise ValueError(f"{name} must be a list of {count} names, got {given!r}")
     return result
 

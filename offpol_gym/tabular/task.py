@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import exact, tables
+from offpol_gym.tabular import exact, systems, tables
 from offpol_gym.tabular.layout import Layout
 
 
@@ -56,13 +56,14 @@ class TabularTask(tables.Tables):
         prediction_names: Sequence[str] | None = None,
         layout: Layout = None,
     ) -> None:
-        probs, following = tables.outcomes(transitions, next_states)
-        targets = checks.array("targets", targets)
+        behavior = tables.dense("behavior", behavior)
+        probs, following = tables.outcomes(transitions, next_states, behavior)
+        targets = tables.dense("targets", targets)
         states, actions, _ = probs.shape
         count = max(1, len(targets)) if targets.ndim == 3 else 1
         tables.check_size(states, count * probs.size)
         self.num_states, self.num_actions, self.num_predictions = states, actions, count
-        self.name, self.layout = str(name), layout
+        self.name, self.layout = tables.text(name), layout
         self.action_names = tables.names("action_names", action_names, actions, "action")
         self.prediction_names = tables.names("prediction_names", prediction_names, count, "prediction")
 
@@ -102,7 +103,7 @@ class TabularTask(tables.Tables):
         self._freeze()
 
     def _freeze(self) -> None:
-        self._solved: dict[tuple[float, str], list[exact.ExpectedUpdate]] = {}
+        self._solved: dict[tuple[float, str], list[systems.ExpectedUpdate]] = {}
         for table in vars(self).values():
             if isinstance(table, np.ndarray):
                 table.flags.writeable = False  # an edit would leave the solutions stale
@@ -144,10 +145,14 @@ class TabularTask(tables.Tables):
 
     def best_weights(self) -> Array:
         """The (K, d) weights with the least value error that the features allow."""
-        return np.array([exact.value_residual(self, k).minimizer() for k in range(self.num_predictions)])
+        units = systems.units_of(self.features)
+        return np.array([exact.value_residual(self, k).minimizer(units) for k in range(self.num_predictions)])
 
     def fixed_point(self, lam: float = 0.0, weighting: str = "excursion") -> Array:
-        """The (K, d) weights of least norm at which the expected TD(λ) update is zero."""
+        """The (K, d) weights at which the expected TD(λ) update is zero.
+
+        If there are several, those of least norm once each feature is divided by its largest absolute value.
+        """
         return np.array([update.fixed_point() for update in self._updates(lam, weighting)])
 
     def mspbe(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
@@ -160,7 +165,7 @@ class TabularTask(tables.Tables):
 
     def neu(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
         """The squared norm of the expected update, ‖b - Aw‖², averaged over predictions."""
-        return self._mean(w, lam, weighting, exact.ExpectedUpdate.neu)
+        return self._mean(w, lam, weighting, systems.ExpectedUpdate.neu)
 
     def eigenvalues(self, lam: float = 0.0, weighting: str = "excursion") -> list[NDArray[np.complex128]]:
         """For each prediction, the eigenvalues of A in the expected update b - Aw, by rising real part.
@@ -171,10 +176,9 @@ class TabularTask(tables.Tables):
 
     def is_stable(self, lam: float = 0.0, weighting: str = "excursion") -> bool:
         """Whether the expected TD(λ) update converges for a small enough step size."""
-        spectra = self.eigenvalues(lam, weighting)
-        return all((values.real > 1e-14 * abs(values).max(initial=0)).all() for values in spectra)
+        return all(update.is_stable() for update in self._updates(lam, weighting))
 
-    def _updates(self, lam: float, weighting: str) -> list[exact.ExpectedUpdate]:
+    def _updates(self, lam: float, weighting: str) -> list[systems.ExpectedUpdate]:
         key = (checks.number("lam", lam, 0, 1), checks.choice("weighting", weighting, exact.WEIGHTINGS))
         updates = self._solved.get(key)
         if updates is None:
@@ -183,7 +187,8 @@ class TabularTask(tables.Tables):
         return updates
 
     def _weights(self, w: ArrayLike) -> Array:
-        weights, shape = np.asarray(w, dtype=np.float64), self.initial_weights.shape
+        ready = type(w) is np.ndarray and w.dtype == np.float64  # a run asks at every step, so spare it the copy
+        weights, shape = np.asarray(w) if ready else tables.dense("w", w), self.initial_weights.shape
         if weights.shape == shape:
             return weights
         if weights.shape == shape[1:]:
@@ -191,7 +196,7 @@ class TabularTask(tables.Tables):
         raise ValueError(f"w must have shape {shape} or {shape[1:]}, got {weights.shape}")
 
     def _mean(
-        self, w: ArrayLike, lam: float, weighting: str, score: Callable[[exact.ExpectedUpdate, Array], float]
+        self, w: ArrayLike, lam: float, weighting: str, score: Callable[[systems.ExpectedUpdate, Array], float]
     ) -> float:
         updates, weights = self._updates(lam, weighting), self._weights(w)
         with np.errstate(all="ignore"):

@@ -27,7 +27,7 @@ def arguments(task: TabularTask | str) -> list[str]:
     return list(inspect.signature(BUILDERS[checks.choice("task", task, BUILDERS)]).parameters)
 
 
-def build(task: TabularTask | str, **args: Any) -> TabularTask:
+def build(task: TabularTask | str, /, **args: Any) -> TabularTask:
     """The built-in task of that name, or a ready task with any `features=` applied."""
     allowed = arguments(task)
     for key in args:

@@ -73,9 +73,13 @@ def _tiles(plan: maps.Map, tilings: int) -> Array:
 def _behavior(plan: maps.Map, index: dict[Cell, int], skewed_cells: Iterable[Sequence[int]]) -> Array:
     behavior = np.full((len(index), len(MOVES)), 1 / len(MOVES))
     try:
-        cells = [(x, y) for x, y in skewed_cells]
+        # A DataFrame would give its column names, and a tensor's entries don't hash as numbers.
+        pairs = tables.dense("skewed_cells", skewed_cells) if hasattr(skewed_cells, "shape") else skewed_cells
+        cells = [(checks.integer("x", x), checks.integer("y", y)) for x, y in pairs]
     except (TypeError, ValueError):
-        raise ValueError(f"skewed_cells must be a list of (x, y) pairs, got {skewed_cells!r}") from None
+        raise ValueError(
+            f"skewed_cells must be a list of (x, y) pairs of integers >= 0, got {skewed_cells!r}"
+        ) from None
     for cell in cells:
         if cell not in index:
             raise ValueError(f"skewed_cells must be open cells, but {cell} is in a wall or off the grid")

@@ -122,7 +122,6 @@ def test_classic_features():
         ("FourRooms", {"prediction": 8}, "prediction must be an integer from 0 to 7"),
         ("HighVarianceFourRooms", {"skewed_cells": [(5, 0)]}, "skewed_cells .* wall"),
         ("HighVarianceFourRooms", {"skewed_cells": (2, 2)}, "skewed_cells must be a list"),
-        ("Baird", {"gamma": 1}, "do not exist"),
     ],
 )
 def test_bad_arguments(name, kwargs, message):

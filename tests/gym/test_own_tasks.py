@@ -1,7 +1,12 @@
+import contextlib
+
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from offpol_gym import TabularEnv, TabularTask, task_from_map, task_from_toy_text
 from offpol_gym.tasks.four_rooms import MAP
@@ -114,3 +119,91 @@ def test_toy_text_matches_policy_evaluation(env_id):
 def test_toy_text_needs_a_table():
     with pytest.raises(ValueError, match="transition table"):
         task_from_toy_text("CartPole-v1", [0.5, 0.5])
+
+
+def test_a_damaged_map_is_the_same_or_refused(tmp_path):
+    """Only a cut between two rows can't be noticed: what is left is a smaller map."""
+    path, good = tmp_path / "map.txt", b"..#.S\n..H..\n..#..\n"
+    expected = task_from_map(good.decode()).fingerprint()
+    flips = [good[:i] + bytes([good[i] ^ 1 << bit]) + good[i + 1 :] for i in range(len(good)) for bit in range(8)]
+    for data in flips + [good[:size] for size in range(len(good)) if size not in (11, 12)]:
+        path.write_bytes(data)
+        with contextlib.suppress(ValueError):
+            assert task_from_map(path).fingerprint() == expected, data
+
+
+@pytest.mark.parametrize(
+    ("shape", "actions", "hint"),
+    [
+        ((2, 3, 3), 2, "first two"),  # also a valid shape for two states, three actions and termination
+        ((2, 5, 5), 2, "first two"),
+        ((2, 5, 6), 2, "first two"),
+        ((4, 3, 4), 4, "first two"),
+        ((5, 5, 2), 2, "last two"),
+    ],
+)
+def test_axes_in_another_order_get_a_hint(shape, actions, hint):
+    policy = np.full(actions, 1 / actions)
+    with pytest.raises(ValueError, match=f"swap the {hint} axes"):
+        TabularTask(np.full(shape, 1 / shape[2]), behavior=policy, targets=policy, cumulants=1)
+
+
+def test_tables_as_mdp_toolboxes_hold_them():
+    policies = {"behavior": [0.5, 0.5], "targets": [1, 0]}
+    with pytest.raises(ValueError, match=r"\(A, S, S\)"):
+        TabularTask([sparse.eye_array(5)] * 2, cumulants=1, **policies)
+    with pytest.raises(ValueError, match=r"cumulants.*swap its first two axes"):
+        TabularTask(np.full((3, 2, 3), 1 / 3), cumulants=np.ones((2, 3)), **policies)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        lambda table: torch.tensor(table, requires_grad=True),
+        lambda table: torch.tensor(table).to_sparse(),
+        lambda table: sparse.coo_array(np.array(table)),
+        lambda table: pd.DataFrame(table).convert_dtypes() if np.ndim(table) == 2 else np.array(table),
+    ],
+)
+def test_tables_from_other_libraries(convert):
+    tables = GOOD | {"features": [[1, 2], [0, 1]], "initial_weights": [[1, 2]], "start": [1, 0], "interest": [1, 2]}
+    tables = {name: np.array(table, dtype=float).tolist() for name, table in tables.items()}
+    task, plain = TabularTask(**{name: convert(table) for name, table in tables.items()}), TabularTask(**tables)
+    assert task.fingerprint() == plain.fingerprint()
+    assert task.value_error(convert([[1.0, 3.0]])) == plain.value_error([1, 3])
+
+
+def test_a_huge_sparse_table_is_not_unpacked():
+    with pytest.raises(ValueError, match="the limit is 20,000,000"):
+        TabularTask(**GOOD, features=sparse.coo_array((2, 10**11)))
+
+
+def test_names_and_numbers_from_other_libraries():
+    task = TabularTask(
+        **GOOD, name=np.bytes_(b"line"), action_names=torch.tensor([4, 7]), prediction_names=pd.Index(["a"])
+    )
+    assert (task.name, task.action_names, task.prediction_names) == ("line", ("4", "7"), ("a",))
+    with pytest.raises(ValueError, match="list of 2 names"):
+        TabularTask(**GOOD, action_names={"stay", "go"})
+    expected = task_from_map("..H..", skewed_cells=[(1, 0)], gamma=0.5).fingerprint()
+    for cells in (torch.tensor([[1, 0]]), pd.DataFrame({"x": [1], "y": [0]}), [torch.tensor([1, 0])]):
+        assert task_from_map("..H..", skewed_cells=cells, gamma=torch.tensor(0.5)).fingerprint() == expected
+
+
+def test_a_loop_that_pays_nothing_is_worth_0_at_discount_1():
+    """State 0 pays 2, and stays or falls into a free loop: v = 2 + v / 2."""
+    transitions = [[[0.5, 0.5, 0]], [[0, 0, 1]], [[0, 1, 0]]]
+    task = TabularTask(transitions, behavior=[1], targets=[1], cumulants=[[2], [0], [0]], discounts=1)
+    assert task.true_values.tolist() == [[4, 0, 0]]
+    with pytest.raises(ValueError, match="never decays"):
+        task.fixed_point(lam=1)
+    assert not task_of("Baird", gamma=1).true_values.any()
+    lake = task_from_toy_text("FrozenLake-v1", [0, 0, 0, 1], gamma=1).true_values[0]
+    assert not lake[:4].any()  # going up never leaves the top row
+    assert lake[14] == pytest.approx((1 + lake[13] + lake[10]) / 3)
+
+
+@pytest.mark.parametrize("paid", [[[1e-30], [0]], [[1], [-1]]])
+def test_a_loop_that_pays_anything_has_no_value_at_discount_1(paid):
+    with pytest.raises(ValueError, match="do not exist"):
+        TabularTask([[[0, 1]], [[1, 0]]], behavior=[1], targets=[1], cumulants=paid, discounts=1)
