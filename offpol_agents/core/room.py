@@ -5,13 +5,24 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
 
-# For each version of cgroups: where it is mounted, and the files that hold a group's limit and its use.
-_CGROUPS = {
-    "": ("sys/fs/cgroup", "memory.max", "memory.current"),
-    "memory": ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
-}
+
+class _Version(NamedTuple):
+    """Where one version of cgroups keeps a group's memory."""
+
+    controller: str  # as /proc/self/cgroup names it
+    filesystem: str
+    usual_mount: str
+    limit: str
+    usage: str
+
+
+_VERSIONS = (
+    _Version("", "cgroup2", "/sys/fs/cgroup", "memory.max", "memory.current"),
+    _Version("memory", "cgroup", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+)
 
 
 def available_bytes(root: Path = Path("/")) -> int:
@@ -22,18 +33,32 @@ def available_bytes(root: Path = Path("/")) -> int:
 def require(needed: int, what: str, advice: str = "") -> None:
     limit = available_bytes()
     if needed > limit:
-        raise ValueError(
-            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, and the limit here is "
-            f"{limit / 2**30:,.1f} GiB{advice and '. '}{advice}"
-        )
+        problem = f"{what} needs about {_size(needed)} of memory, and the limit here is {_size(limit)}"
+        raise ValueError(f"{problem}. {advice}" if advice else problem)
+
+
+def _size(count: int) -> str:
+    return f"{min(count, 2**100) / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.1f} MiB"
+
+
+def _read(path: Path) -> str:
+    """One of the kernel's files, or nothing if this system lacks it."""
+    try:
+        return os.fsdecode(path.read_bytes())
+    except OSError:
+        return ""
+
+
+def _number(path: Path) -> int | None:
+    """None if there is no such file, or it says "max"."""
+    text = _read(path).strip()
+    return int(text) if text.isdecimal() else None
 
 
 def _field(path: Path, name: str) -> int | None:
     """The number after `name` in one of the kernel's tables."""
-    with contextlib.suppress(OSError):
-        if found := re.search(rf"^{name}:?\s+(\d+)", path.read_text(), re.MULTILINE):
-            return int(found[1])
-    return None
+    found = re.search(rf"^{name}:?\s+(\d+)", _read(path), re.MULTILINE)
+    return int(found[1]) if found else None
 
 
 def _free(root: Path) -> int:
@@ -48,27 +73,45 @@ def _free(root: Path) -> int:
     return sys.maxsize
 
 
+def _own_group(root: Path, version: _Version) -> PurePosixPath:
+    for controllers, path in re.findall(r"^\d+:([^:\n]*):(/.*)$", _read(root / "proc/self/cgroup"), re.MULTILINE):
+        if version.controller in controllers.split(","):
+            return PurePosixPath(path)
+    return PurePosixPath("/")
+
+
+def _mounts(root: Path, version: _Version) -> list[tuple[str, str]]:
+    """For each mount of the hierarchy, the group at its top and its folder. A container mounts only its own group."""
+    pattern = rf"^\S+ \S+ \S+ (\S+) (\S+) .*- {version.filesystem} \S+ (\S+)$"
+    found = re.findall(pattern, _read(root / "proc/self/mountinfo"), re.MULTILINE)
+    mounts = [(top, folder) for top, folder, options in found if version.controller in ("", *options.split(","))]
+    return mounts or [("/", version.usual_mount)]
+
+
+def _folders(root: Path, version: _Version) -> Iterator[Path]:
+    """Slurm limits a group above the process's own, so every group up to the top counts."""
+    own = _own_group(root, version)
+    for top, mount in _mounts(root, version):
+        below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
+        if ".." not in below.parts:  # or the process is outside all that is mounted
+            yield from (root / mount.lstrip("/") / group for group in (below, *below.parents))
+
+
 def _left_in_cgroups(root: Path) -> Iterator[int]:
-    """Slurm limits a group above the process's own, so every group up to the root counts."""
-    own = {}
-    with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            own.update(dict.fromkeys(controllers.split(","), path))
-    for controller, (mount, limit, usage) in _CGROUPS.items():
-        group = Path(own.get(controller, "").lstrip("/"))
-        for folder in (root / mount / each for each in (group, *group.parents)):
-            with contextlib.suppress(OSError, ValueError):  # no such group, or its limit is "max"
-                yield int((folder / limit).read_text()) - _held(folder, usage)
+    for version in _VERSIONS:
+        for folder in _folders(root, version):
+            # Version 1 also tells of limits on groups that are out of sight.
+            inherited = _field(folder / "memory.stat", "hierarchical_memory_limit")
+            for limit in (_number(folder / version.limit), inherited):
+                if limit is not None:
+                    yield limit - _held(folder, version)
 
 
-def _held(folder: Path, usage: str) -> int:
+def _held(folder: Path, version: _Version) -> int:
     """What a group uses, less the cached files that the kernel can drop."""
     stat = folder / "memory.stat"
     cached = sum(_field(stat, f"total_{name}") or _field(stat, name) or 0 for name in ("inactive_file", "active_file"))
-    with contextlib.suppress(OSError, ValueError):
-        return max(0, int((folder / usage).read_text()) - cached)
-    return 0
+    return max(0, (_number(folder / version.usage) or 0) - cached)
 
 
 def _left_in_address_space(root: Path) -> Iterator[int]:
