@@ -15,8 +15,10 @@ Rect = pygame.Rect
 TRUE = "#A9B1BC"
 
 
-def _cell_text(value: float) -> str:
-    """At most five characters."""
+def _cell_text(value: float, scale: tuple[float, float]) -> str:
+    """At most five characters. Two decimals would show nothing of values that are all tiny."""
+    if 0 < abs(value) < 0.095 and scale[1] - scale[0] < 0.05:
+        return f"{value:.0e}".replace("e-0", "e-").replace("-", "−")
     if abs(value) < 9.995:
         return f"{round(value, 2) + 0.0:.2f}".replace("-", "−")
     return (
@@ -41,7 +43,7 @@ def heatmap(
     for cell, value, color in zip(cells, values.tolist(), scales.colors(values, *scale), strict=True):
         surface.fill(color, square(cell))
         if pitch >= 34 and not math.isnan(value):
-            text = _cell_text(value)
+            text = _cell_text(value, scale)
             ink.write(surface, text, square(cell).center, 11, ink.INK if color[1] > 160 else ink.FLOOR, "center")
     if goal and pitch >= 6:
         star = ink.Canvas((pitch - gap, pitch - gap))
@@ -110,7 +112,8 @@ def error_curve(surface: Surface, box: Rect, errors: Sequence[tuple[int, float]]
         ink.write(surface, scales.short(tick), at, 11, ink.MUTED, "center")
     ink.write(surface, "step", (box.centerx, box.bottom + 27), 11, ink.MUTED, "center")
     if reference is not None:
-        note = f"dashes: fixed point, {scales.short(round(reference, 9))}"
+        rounding = reference < 1e-9 * heights.max()
+        note = f"dashes: fixed point, {scales.short(0.0 if rounding else reference)}"
         ink.write(surface, note, (box.right, box.top - 18), 12, ink.MUTED, "midright")
         for x in range(box.left, box.right - 5, 10):
             surface.fill(ink.MUTED, (x, round(height(reference)), 5, 1))

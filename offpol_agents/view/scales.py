@@ -34,7 +34,7 @@ def limits(*values: Array) -> tuple[float, float]:
     """A range that holds 0 and every finite value, and is never empty."""
     finite = np.concatenate([[0.0], *(v[np.isfinite(v)] for v in values)])
     low, high = float(finite.min()), float(finite.max())
-    return (low, high) if high - low > 1e-9 else (0.0, 1.0)
+    return (low, high) if high - low > 1e-300 else (0.0, 1.0)
 
 
 def colors(values: Array, low: float, high: float) -> list[Color]:

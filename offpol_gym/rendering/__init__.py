@@ -1,4 +1,4 @@
-"""Pictures of tasks. Only this file and `text` can be imported without loading pygame."""
+"""Pictures of tasks. Only this file, `names` and `text` can be imported without loading pygame."""
 
 from typing import NamedTuple
 

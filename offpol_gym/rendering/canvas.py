@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from offpol_gym.rendering.names import printable
+
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 
 import pygame as pygame
@@ -40,10 +42,10 @@ def _font(size: int) -> pygame.font.Font:
 @functools.lru_cache(maxsize=512)
 def label(text: str, size: int, color: Any = INK, width: int | None = None) -> Surface:
     """Rendered text, shortened with an ellipsis if wider than `width`."""
-    font, text = _font(size), " ".join(text[:200].replace("\0", "").splitlines())
+    font, text = _font(size), printable(" ".join(text[:200].splitlines()))
     while width and len(text) > 1 and font.size(text)[0] > width * _TEXT_SCALE:
         text = text[:-2] + "…"
-    glyphs = font.render(text, True, color)
+    glyphs = font.render(text if font.size(text)[0] else " ", True, color)  # pygame refuses text of no width
     small = [max(1, -(-side // _TEXT_SCALE)) for side in glyphs.get_size()]
     large = Surface([side * _TEXT_SCALE for side in small], pygame.SRCALPHA)
     large.fill((*pygame.Color(color)[:3], 0))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from offpol_gym.rendering import Moment
+from offpol_gym.rendering.names import printable
 from offpol_gym.tabular.layout import Corridor, Rooms
 from offpol_gym.tabular.task import TabularTask
 
@@ -13,7 +14,8 @@ def status(task: TabularTask, moment: Moment) -> str:
     parts, last = [f"step {moment.step:,}"], moment.last
     if last is not None:
         rho = task.rho[moment.prediction, last.state, last.action]
-        parts += ["action " + task.action_names[last.action].removeprefix("action "), f"ρ = {rho:.3g}"]
+        name = task.action_names[last.action]
+        parts += [name if name == f"action {last.action}" else f"action {name}", f"ρ = {rho:.3g}"]
         if last.next_state == task.num_states:
             corridor = isinstance(task.layout, Corridor)
             parts.append(("retreated" if last.action else "collision") if corridor else "episode ended")
@@ -65,4 +67,4 @@ def describe(task: TabularTask, moment: Moment) -> str:
         lines = _rooms(task, task.layout, moment)
     else:
         lines = (_corridor if isinstance(task.layout, Corridor) else _states)(task, moment)
-    return "\n".join([*lines, status(task, moment), ""])
+    return "\n".join(map(printable, [*lines, status(task, moment), ""]))

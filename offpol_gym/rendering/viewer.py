@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from offpol_gym.rendering.canvas import Surface, pygame, to_array
+from offpol_gym.rendering.names import printable
 
 _NO_DISPLAY = 'there is no display for a window: use render_mode="rgb_array", or offpol watch ... --gif FILE'
 _windows: "weakref.WeakSet[Window]" = weakref.WeakSet()
@@ -47,7 +48,7 @@ class Window:
 
     def __init__(self, title: str) -> None:
         _start_display()
-        self._title, self._clock = f"{title} - offpol-gym", pygame.time.Clock()
+        self._title, self._clock = f"{printable(title)} - offpol-gym", pygame.time.Clock()
         self._window: Any = None
         self._keys: list[int] = []
         self.dismissed = False
