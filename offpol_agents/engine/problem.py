@@ -9,9 +9,11 @@ from offpol_agents.engine.tracing import Shortcuts
 from offpol_agents.rules.base import COLUMNS, EPISODE_START
 from offpol_gym import TabularTask
 from offpol_gym.checks import Array
-from offpol_gym.tabular import chains, exact
+from offpol_gym.tabular import chains, exact, systems
 
 METRICS = ("value_error", "root_mspbe")
+# A rotation mixes features, so the rounding of the largest costs the smallest this factor in accuracy.
+_MAX_SPREAD = 1e6
 
 
 class Dynamics(NamedTuple):
@@ -42,9 +44,18 @@ class Problem(NamedTuple):
     def width(self) -> int:
         return self.features.shape[2]
 
+    @property
+    def rotated(self) -> bool:
+        return self.scale.ndim == 2
+
     def error(self, k: int, w: Array) -> float:
-        residual = (self.scale[k] * w if self.scale.ndim == 2 else self.scale[k] @ w) - self.offset[k]
+        residual = (self.scale[k] * w if self.rotated else self.scale[k] @ w) - self.offset[k]
         return float(np.sqrt(residual @ residual + self.floor[k]))
+
+
+def dynamics_of(task: TabularTask, time_limit: int) -> Dynamics:
+    start, behavior, outcomes = map(chains.cumulative, (task.start, task.behavior, task.outcome_probs))
+    return Dynamics(start, behavior, outcomes, np.array(task.next_states, order="C"), time_limit)
 
 
 def _rows(task: TabularTask) -> Array:
@@ -70,7 +81,29 @@ def _pad(arrays: list[Array], width: int, axes: int = 1) -> Array:
     return stacked
 
 
-def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error", time_limit: int = 0) -> Problem:
+def _span(features: Array, initial: Array) -> Array:
+    """Weights and features have opposite units, so the weights are first brought to the features' size."""
+    size = abs(features).max(initial=0) or 1.0
+    return systems.span(np.vstack([features / size, initial / (abs(initial).max() or 1.0)]))
+
+
+def can_rotate(features: Array) -> bool:
+    """Whether the features are near enough in size to be mixed."""
+    units = systems.units_of(features)[features.any(0)]
+    return not units.size or units.max() <= _MAX_SPREAD * units.min()
+
+
+def prepare(
+    task: TabularTask,
+    shortcuts: Shortcuts,
+    metric: str = "value_error",
+    time_limit: int = 0,
+    units: Array | None = None,
+) -> Problem:
+    """Least squares gives `units`. Features are divided by them, so that its least norm survives the rotation."""
+    if units is not None:
+        task = task.with_features(task.features / units)
+    rotate = shortcuts.rotate and can_rotate(task.features)
     rows = _rows(task)
     sources = np.indices(task.next_states.shape)[0].ravel()
     ends = np.column_stack([sources, task.next_states.ravel()])
@@ -84,9 +117,9 @@ def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error"
             matrix, target = exact.value_residual(task, k)
         else:
             matrix, target = exact.expected_update(task, k, 0.0, "excursion").projected
-        if shortcuts.rotate:
+        if rotate:
             used = np.union1d(ends[~idle[k], 0], ends[rows[k, :, COLUMNS.index("gamma_next")] > 0, 1])
-            basis = exact.span(np.vstack([features[used] if shortcuts.skip else features, initial]))
+            basis = _span(features[used] if shortcuts.skip else features, initial)
             left, scale, right = np.linalg.svd(matrix @ basis, full_matrices=len(matrix) < basis.shape[1])
             basis = basis @ right.T
         else:
@@ -101,9 +134,8 @@ def prepare(task: TabularTask, shortcuts: Shortcuts, metric: str = "value_error"
     # An even width lets feature sets that lose one rank share the others' kernel.
     widest = max(1, *(basis.shape[1] for basis in bases))
     width = min(widest + widest % 2, features.shape[1])
-    start, behavior, outcomes = map(chains.cumulative, (task.start, task.behavior, task.outcome_probs))
     return Problem(
-        Dynamics(start, behavior, outcomes, np.array(task.next_states, order="C"), time_limit),
+        dynamics_of(task, time_limit),
         ends,
         rows,
         idle,

@@ -4,11 +4,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine.job import Job, Scores, Totals, bin_edges, final_steps
+from offpol_agents.engine.problem import Problem
 from offpol_agents.engine.tracing import Program
+from offpol_agents.rules.base import COLUMNS
 from offpol_gym import linear
 from offpol_gym.checks import Array
 
-_PROBE = 2.0**20  # large, so that b - (b - Aw) loses nothing of A
+# Least squares runs on cumulants so faint that they vanish beside Aw, and scales its answer back.
+_FAINT, _VANISHED = 2.0**-200, 2.0**-100
+_REWARD = COLUMNS.index("reward")
 
 
 def _simulate(job: Job, shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
@@ -38,14 +42,28 @@ def score(job: Job, stop: NDArray[np.bool_] | None = None) -> Scores:
     return Scores(runs, np.stack([mean, np.square(curves - mean).sum(0)], 1))
 
 
+def _with_faint_cumulants(problem: Problem) -> tuple[Problem, Array]:
+    """The problem, and the power of 2 by which each prediction's cumulants have been multiplied."""
+    _, exponents = np.frexp(abs(problem.rows[..., _REWARD]).max(1))
+    factors = np.ldexp(_FAINT, -exponents)
+    rows = problem.rows.copy()
+    rows[..., _REWARD] *= factors[:, None]
+    return problem._replace(rows=rows, initial=0 * problem.initial), factors
+
+
+def _solve(sums: Array) -> Array:
+    """The rule sums b - Aw, so w = 0 gave b, and each axis a column of A."""
+    b, matrix = sums[0], -sums[1:].T
+    return linear.solve(np.where(abs(matrix) < _VANISHED, 0.0, matrix), b)
+
+
 def _least_squares(job: Job, setting: int, stop: NDArray[np.bool_]) -> list[float]:
-    """Each run's error at its end. The rule sums b - Aw, so w = 0 gives b and each axis a column of A."""
+    """Each run's error at its end, which is infinite if its system has no solution."""
     errors = []
     for problem, seed in zip(job.problems, job.seeds, strict=True):
-        probes = _PROBE * np.eye(problem.width + 1, problem.width, -1)
+        probes = np.eye(problem.width + 1, problem.width, -1)
         params = {k: v if isinstance(v, str) else np.full(len(probes), v[setting]) for k, v in job.params.items()}
-        start = problem._replace(initial=0 * problem.initial)
-        sums = _simulate(Job(job.rule, params, [start], [seed], job.steps), probes, stop).h[0]
-        solutions = [linear.solve((h[0] - h[1:]).T / _PROBE, h[0]) for h in sums]
-        errors.append(float(np.mean([problem.error(k, w) for k, w in enumerate(solutions)])))
+        faint, factors = _with_faint_cumulants(problem)
+        sums = _simulate(Job(job.rule, params, [faint], [seed], job.steps), probes, stop).h[0]
+        errors.append(float(np.mean([problem.error(k, _solve(h) / factors[k]) for k, h in enumerate(sums)])))
     return [error if np.isfinite(error) else np.inf for error in errors]

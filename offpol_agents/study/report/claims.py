@@ -1,7 +1,8 @@
 """The paper's main claims, each judged on the fresh reruns of the best settings."""
 
+import math
 from collections.abc import Iterator
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -91,14 +92,20 @@ def judge(samples: Array, allowed: tuple[float, float]) -> tuple[tuple[float, fl
     return (low, high), FAILS if high <= allowed[0] or low >= allowed[1] else UNDECIDED
 
 
+def _is_usual(results: Results, row: Any) -> bool:
+    """Whether the row is of the learner that the paper means. A cap on ρ changes what VTrace predicts."""
+    capped = math.isfinite(row.get("rho_bar", math.inf))
+    return set(labels.variants(results, row)) <= {"partial"} and not capped
+
+
 def findings(results: Results) -> list[Finding]:
-    """The claims that these results bear on: those about a task that was run as the paper ran it."""
+    """The claims that these results bear on: those about our own learners, on a task as the paper ran it."""
     experiments = results.manifest["request"]["experiments"]
     faithful = [
         e["name"]
         for e in experiments
         if e["metric"] == "value_error"
-        and not (e["env_args"] or e["time_limit"])
+        and labels.is_built_in(e)
         and (e["features_follow_seed"] or e["env"] != COLLISION)
     ]
     bests = {criterion: results.best(criterion, experiment=faithful) for criterion in labels.CRITERIA}
@@ -110,11 +117,12 @@ def findings(results: Results) -> list[Finding]:
         best = best[best["experiment"] == claim.experiment] if claim.experiment else best[~side]
         picks, samples = [pick for pick in (claim.first, claim.second) if isinstance(pick, Pick)], {}
         for pick in picks:
-            rows = select(best, **{name: value for name, value in pick._asdict().items() if value is not None})
-            rows = rows[np.array([set(labels.variants(row)) <= {"partial"} for _, row in rows.iterrows()], dtype=bool)]
+            rows = select(best[best["learner"] == pick.learner], correction=pick.correction)
+            rows = rows if pick.lam is None else select(rows, lam=pick.lam)
+            rows = rows[np.array([_is_usual(results, row) for _, row in rows.iterrows()], dtype=bool)]
             if len(rows):
                 rerun = results.rerun(rows[claim.criterion].idxmin())
-                samples[labels.series(rerun)] = results.scores(rerun.name)[claim.criterion].to_numpy()
+                samples[labels.series(results, rerun)] = results.scores(rerun.name)[claim.criterion].to_numpy()
         if len(samples) == len(picks):
             found.append(_finding(claim, samples))
     return found

@@ -26,8 +26,9 @@ class Plate(NamedTuple):
 
 
 def plates(results: Results) -> Iterator[Plate]:
+    titles = {e["name"]: labels.task_title(e) for e in results.manifest["request"]["experiments"]}
     for experiment, best in results.best().groupby("experiment", sort=False):
-        task, traces = labels.task_name(best["env"].iloc[0]), sorted(set(trace_parameter(best)))
+        task, traces = titles[experiment], sorted(set(trace_parameter(best)))
         corrections = list(best["correction"].dropna().unique())
         if experiment in paper.SIDE_EXPERIMENTS or (len(traces) > 2 and len(best) <= 12):
             title = paper.SIDE_EXPERIMENTS.get(experiment, "Every λ")
@@ -41,9 +42,10 @@ def plates(results: Results) -> Iterator[Plate]:
             brief = lam > 0 and results.manifest["request"]["kind"] == "quick study"  # drawing is most of its time
             shown: set[str] = set()
             for name, title, members in paper.COMPARISONS:
-                if set(members) - {"AltLifeTD"} <= set(learners):
-                    shown.update(members)
-                    chosen = {**where, **usual, "learner": members}
+                present = [member for member in members if member in learners and member not in results.borrowed]
+                if set(members) - {"AltLifeTD"} <= set(present):
+                    shown.update(present)
+                    chosen = {**where, **usual, "learner": present}
                     if not brief or name in ("corrections", "bootstrapping"):
                         yield Plate(f"{experiment}-{name}-{suffix}", f"{task}: {title}, λ = {lam:g}", chosen)
             if not shown.issuperset(learners):
@@ -87,7 +89,9 @@ def _placement(figure: "Figure", results: Results, plate: Plate, criterion: str)
             ax.xaxis.label.set_fontsize(8)
             if not offset:
                 ax.set_xticks([0, ax.get_xlim()[1] // 2])
-                ax.set_title(learner.replace("$", r"\$"), loc="left", fontsize=10)
+                ax.set_title(
+                    labels.literal(learner) + " (own rule)" * (learner in results.borrowed), loc="left", fontsize=10
+                )
     plot_sensitivity(results, figure.add_subplot(grid[-1, :]), criterion=criterion, **plate.where)
 
 
@@ -118,7 +122,7 @@ def write_figures(folder: Path, results: Results) -> list[Plate]:
     (folder / "figures").mkdir(exist_ok=True)
     found = list(plates(results))
     shares = max(1, min(workers.cores(), len(found) // 4))
-    program = f"import {__name__} as figures; figures._help()"
+    program = f"import {__name__} as figures; figures.write_share_from_arguments()"
     commands = [[sys.executable, "-c", program, os.fspath(folder), str(i), str(shares)] for i in range(1, shares)]
     helpers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
     try:
@@ -133,6 +137,6 @@ def write_figures(folder: Path, results: Results) -> list[Plate]:
     return found
 
 
-def _help() -> None:
+def write_share_from_arguments() -> None:
     folder = Path(sys.argv[1])
     _write_share(folder, load_results(folder), int(sys.argv[2]), int(sys.argv[3]))

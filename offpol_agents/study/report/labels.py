@@ -1,6 +1,7 @@
 """How learners and settings are named and coloured, the same in every figure and table."""
 
 import colorsys
+import functools
 import math
 import re
 import zlib
@@ -8,8 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from offpol_agents.study.sweeps.results import LEADING, TRAILING
+from offpol_agents.study.sweeps.results import LEADING, TRAILING, Results
 from offpol_agents.wrappers import LEARNERS
+from offpol_gym import ENV_IDS, tasks
+from offpol_gym.rendering.names import printable
 
 # Learners that share a figure get colours that stay apart for colour-blind readers.
 _COLORS = {
@@ -33,6 +36,7 @@ _SYMBOLS = {"alpha": "α", "eta": "η", "beta": "β"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OWN_WEIGHTING = {learner.__name__ for learner in LEARNERS if "weighting" in learner.method.fixed}
 _UNTUNED = {"c_bar": 1.0, "rho_bar": math.inf}
+_BUILDER_OF = dict(zip(ENV_IDS, tasks.BUILDERS, strict=True))
 METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE"}
 CRITERIA = {"final": "final error", "auc": "area under the curve"}
 
@@ -40,13 +44,33 @@ CRITERIA = {"final": "final error", "auc": "area under the curve"}
 def color(learner: str) -> str:
     if learner in _COLORS:
         return _COLORS[learner]
-    channels = colorsys.hls_to_rgb(zlib.crc32(learner.encode()) / 2**32, 0.42, 0.9)
+    channels = colorsys.hls_to_rgb(zlib.crc32(printable(learner).encode()) / 2**32, 0.42, 0.9)
     return "#" + "".join(f"{round(255 * channel):02X}" for channel in channels)
 
 
 def task_name(env: str) -> str:
-    match = re.fullmatch(r"OffPolicy/(\w+)-v\d+", env)
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", match[1]) if match else env
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BUILDER_OF[env]) if env in _BUILDER_OF else printable(env)
+
+
+@functools.cache
+def _fingerprint(env: str) -> str:
+    return tasks.build(_BUILDER_OF[env]).fingerprint()[:16]
+
+
+def is_built_in(experiment: dict[str, Any]) -> bool:
+    """Whether a manifest's experiment ran a built-in task as it comes. Its name alone proves nothing."""
+    env = experiment["env"]
+    return env in _BUILDER_OF and experiment["task"] == _fingerprint(env) and not experiment["time_limit"]
+
+
+def task_title(experiment: dict[str, Any]) -> str:
+    altered = experiment["env"] in _BUILDER_OF and not is_built_in(experiment)
+    return task_name(experiment["env"]) + (" (altered)" if altered else "")
+
+
+def literal(text: str) -> str:
+    """Text that matplotlib won't take for mathematics."""
+    return printable(text).replace("$", r"\$")
 
 
 def step_size(alpha: float) -> str:
@@ -54,22 +78,35 @@ def step_size(alpha: float) -> str:
     return "2" + str(exponent - 1).translate(_SUPERSCRIPTS) if mantissa == 0.5 else f"{alpha:g}"
 
 
-def variants(row: Any) -> list[str]:
+def _is_own(results: Results, row: Any) -> bool:
+    """Whether the row is of a user's rule that has a built-in learner's name. A least-squares line has no α."""
+    return row["learner"] in results.borrowed and pd.notna(row["alpha"])
+
+
+def variants(results: Results, row: Any) -> list[str]:
     """What sets a row apart from its learner's usual form."""
-    chosen = (
-        isinstance(row["weighting"], str) and row["weighting"] != "excursion" and row["learner"] not in _OWN_WEIGHTING
-    )
-    return [row["weighting"]] * chosen + ["partial"] * (row["correction"] == "partial")
+    own = _is_own(results, row)
+    found = ["own rule"] if own else []
+    if pd.notna(row["lam"]) and pd.notna(row["zeta"]):
+        found.append(f"ζ = {row['zeta']:g}")
+    implied = row["learner"] in _OWN_WEIGHTING and not own
+    if isinstance(row["weighting"], str) and row["weighting"] != "excursion" and not implied:
+        found.append(row["weighting"])
+    if row["correction"] == "partial":
+        found.append("partial")
+    return found
 
 
-def series(row: Any) -> str:
+def series(results: Results, row: Any) -> str:
     trace = row["zeta"] if pd.isna(row["lam"]) else row["lam"]
-    return " ".join([f"{row['learner']}({trace:g})", *variants(row)])
+    return printable(" ".join([f"{row['learner']}({trace:g})", *variants(results, row)]))
 
 
 def setting(row: Any) -> str:
-    """The tuned parameters."""
-    others = [name for name in row.index if name not in (*LEADING, *TRAILING, "source", "psi_0", "psi_max")]
+    """The tuned parameters of a row of the summary."""
+    derived = ("psi_0", "psi_max") if pd.isna(row["lam"]) else ()  # ABTD reads them from the task
+    others = [name for name in row.index if name not in (*LEADING, *TRAILING, *derived)]
     shown = [name for name in (*_SYMBOLS, *others) if pd.notna(row[name]) and row[name] != _UNTUNED.get(name)]
     values = (step_size(row[name]) if name == "alpha" else f"{row[name]:g}" for name in shown)
-    return ", ".join(f"{_SYMBOLS.get(name, name)} = {value}" for name, value in zip(shown, values, strict=True))
+    pairs = (f"{_SYMBOLS.get(name, name)} = {value}" for name, value in zip(shown, values, strict=True))
+    return printable(", ".join(pairs))

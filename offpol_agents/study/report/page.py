@@ -1,11 +1,11 @@
 """The report: one HTML page that needs no other file."""
 
 import base64
+import html
 import math
 import os
 from collections import Counter
 from collections.abc import Iterable
-from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from offpol_agents.study.report.figures import Plate, write_figures
 from offpol_agents.study.sweeps import paper
 from offpol_agents.study.sweeps.results import CRITERIA, SERIES, Results
 from offpol_agents.study.sweeps.store import load_results
+from offpol_gym.rendering.names import printable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff; max-width: 1180px;
@@ -33,6 +34,10 @@ i.dot { display: inline-block; width: .7em; height: .7em; border-radius: 50%; ma
 """
 
 
+def escape(text: str) -> str:
+    return html.escape(printable(text))
+
+
 def _number(value: float) -> str:
     return (
         "∞"
@@ -43,7 +48,8 @@ def _number(value: float) -> str:
 
 def _score(row: Any, criterion: str) -> str:
     if row["diverged"] > 0:
-        return f"<span>∞ ({row['diverged']:.1%} diverged)</span>"
+        cause = "had no solution" if math.isnan(row["alpha"]) else "diverged"
+        return f"<span>∞ ({row['diverged']:.1%} {cause})</span>"
     stderr = row[f"{criterion}_stderr"]
     spread = "" if math.isnan(stderr) else f" ± {stderr:.3f}" if 5e-4 <= stderr < 1000 else f" ± {stderr:.1g}"
     return f"<span>{_number(row[criterion])}{spread}</span>"
@@ -56,9 +62,9 @@ def _table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
     return f'<div class="scroll"><table><tr>{head}</tr>\n{body}</table></div>'
 
 
-def _name(row: Any) -> str:
+def _name(results: Results, row: Any) -> str:
     dot = f'<i class="dot" style="background:{labels.color(row["learner"])}"></i>'
-    return f"<span>{dot}{escape(labels.series(row))}</span>"
+    return f"<span>{dot}{escape(labels.series(results, row))}</span>"
 
 
 def _claims(results: Results) -> str:
@@ -105,7 +111,7 @@ def _ranking(results: Results, experiment: str) -> str:
     rows = []
     for rank, index in enumerate(sorted(final.index, key=lambda index: results.rerun(index)["final"]), 1):
         row = final.loc[index]
-        cells = [str(rank), _name(row)]
+        cells = [str(rank), _name(results, row)]
         for criterion, best in zip(CRITERIA, (row, fastest[tuple(row[SERIES].fillna(""))]), strict=True):
             setting = f"<span>{escape(labels.setting(best))}</span>"
             cells += [setting, _score(best, criterion), f"<b>{_score(results.rerun(best.name), criterion)}</b>"]
@@ -116,11 +122,13 @@ def _ranking(results: Results, experiment: str) -> str:
 
 def _section(folder: Path, results: Results, experiment: dict[str, Any], plates: list[Plate]) -> tuple[str, str]:
     name, runs = experiment["name"], experiment["runs"]
-    title = labels.task_name(experiment["env"])
+    title = labels.task_title(experiment)
     title = escape(f"{paper.SIDE_EXPERIMENTS[name]} ({title})" if name in paper.SIDE_EXPERIMENTS else title)
     arguments = "".join(f", {key} = {value!s:.60}" for key, value in experiment["env_args"].items())
+    if experiment["time_limit"] and "max_episode_steps" not in experiment["env_args"]:
+        arguments += f", max_episode_steps = {experiment['time_limit']}"
     baselines = results.baselines[results.baselines["experiment"] == name]
-    solved = "; ".join(f"{_name(row)} {_score(row, 'final')}" for _, row in baselines.iterrows())
+    solved = "; ".join(f"{_name(results, row)} {_score(row, 'final')}" for _, row in baselines.iterrows())
     parts = [
         f'<h2 id="{escape(name)}">{title}</h2>',
         f"<p>{(results.summary['experiment'] == name).sum():,} settings, {runs:,} runs of {experiment['steps']:,} "

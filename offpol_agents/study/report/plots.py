@@ -29,7 +29,8 @@ class _Panel:
             ax = pyplot.gca()
         self.ax, self.metric = ax, labels.METRICS[best["metric"].iloc[0]]
         self.top = 1.15 * (results.initial_error(best.index[0]) or 1.0)
-        self._rows = select(results.summary, **where)
+        self._results, self._rows = results, select(results.summary, **where)
+        self._labels: set[str] = set()
         ax.spines[["top", "right"]].set_visible(False)
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
@@ -43,14 +44,15 @@ class _Panel:
         for index, row in self.best.iterrows():
             kin = self.best[self.best["learner"] == row["learner"]]
             own = sorted(set(traces[kin.index]))
-            forms = sorted({tuple(labels.variants(other)) for _, other in kin.iterrows()})
+            forms = sorted({tuple(labels.variants(self._results, other)) for _, other in kin.iterrows()})
             shade = 0.0 if len(own) == 1 else 0.55 - 1.1 * own.index(traces[index]) / (len(own) - 1)
             rgb = np.array(to_rgb(labels.color(row["learner"])))
-            style = {
+            style: dict[str, Any] = {
                 "color": tuple(rgb + shade * (1 - rgb if shade > 0 else rgb)),
-                "linestyle": _DASHES[forms.index(tuple(labels.variants(row))) % len(_DASHES)],
-                "label": labels.series(row).replace("$", r"\$"),
+                "linestyle": _DASHES[forms.index(tuple(labels.variants(self._results, row))) % len(_DASHES)],
+                "label": labels.literal(labels.series(self._results, row)),
             }
+            self._labels.add(style["label"])
             found.append((row, self._rows[(keys == keys.loc[index]).all(axis=1)], style))
         return found
 
@@ -59,9 +61,18 @@ class _Panel:
         return np.minimum(np.nan_to_num(np.asarray(values, dtype=float), nan=np.inf), 3 * self.top)
 
     def legend(self, show: bool) -> None:
-        if show:
-            count = len(self.ax.get_legend_handles_labels()[0])
-            self.ax.legend(loc="best", fontsize=8, ncols=1 + count // 9, framealpha=0.85, edgecolor="none")
+        if "legend" in self.best and not isinstance(show, bool):
+            raise ValueError("legend= takes True or False; to filter on that parameter, pass where={'legend': ...}")
+        if not show:
+            return
+        # matplotlib leaves out a label that begins with an underscore, so the texts go in afterwards.
+        usual = self.ax.get_legend_handles_labels()[0]
+        ours = [line for line in self.ax.get_lines() if line in usual or line.get_label() in self._labels]
+        handles = [*ours, *(handle for handle in usual if handle not in ours)]
+        style: Any = {"fontsize": 8, "ncols": 1 + len(handles) // 9, "framealpha": 0.85, "edgecolor": "none"}
+        legend = self.ax.legend(handles, ["label"] * len(handles), loc="best", **style)
+        for text, handle in zip(legend.get_texts(), handles, strict=True):
+            text.set_text(handle.get_label())
 
 
 def plot_learning_curves(
@@ -83,7 +94,7 @@ def plot_learning_curves(
     for weighting, lam in used if len(used) <= 4 else (used[0], used[-1]):
         lines = select(results.baselines, experiment=best["experiment"].iloc[0], weighting=weighting, lam=lam)
         for _, line in lines.iterrows():
-            label = labels.series(line) + " (off the scale)" * (not line["final"] < panel.top)
+            label = labels.series(results, line) + " (off the scale)" * (not line["final"] < panel.top)
             color = labels.color(line["learner"])
             ax.axhline(panel.clipped(line["final"]), color=color, linestyle=":", linewidth=1.3, label=label)
     ax.set(xlim=(0, best["steps"].iloc[0]), xlabel="step", ylabel=panel.metric)

@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from offpol_agents.study.sweeps import grid, paper, runner
+from offpol_agents.study.sweeps.source import Source
+from offpol_gym import checks
 
 
 def sweep(
@@ -35,7 +37,8 @@ def sweep(
     Run r is `offpol_agents.run(..., seed=r)`, with `feature_seed=r` on Collision.
 
     Args:
-        env: an id or short name, a `TabularTask`, or an env (whose features then serve every run).
+        env: an id or short name, a `TabularTask`, or an env (whose features then serve every run). An env
+            with wrappers or a `step` of your own is refused unless a copy of it does what its task says.
         learners: classes or names. By default the paper's twelve, less AltLifeTD on a continuing task.
         alpha, lam, eta, beta, zeta, correction, **parameters: a value or a list, for the learners that take
             it. By default the paper's grid, or else the learner's default.
@@ -46,7 +49,7 @@ def sweep(
         threads: by default, one for each core.
         client: a `dask.distributed.Client`, or a scheduler's address, to run on in place of threads.
     """
-    source = grid.Source(env, env_args or {}, metric)
+    source = Source(env, {} if env_args is None else dict(env_args), metric, steps)
     given = {"alpha": alpha, "lam": lam, "eta": eta, "beta": beta, "zeta": zeta, "correction": correction}
     experiment = grid.experiment("sweep", source, grid.grids(learners, source.task, given | parameters), runs, steps)
     return runner.carry_out("sweep", [experiment], out, threads, client, progress).summary.copy()
@@ -61,6 +64,7 @@ def run_study(
     progress: bool = True,
 ) -> pd.DataFrame:
     """Run every experiment in the paper, or with `quick` a smaller version. Returns the table of settings."""
+    quick = checks.flag("quick", quick)
     if quick and progress:
         print(f"{paper.QUICK} It is smaller, so its figures are not the paper's.", file=sys.stderr)
     kind = "quick study" if quick else "study"

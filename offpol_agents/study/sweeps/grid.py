@@ -1,22 +1,17 @@
 """What a sweep asks for: a task, some learners, and the values of their parameters."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import gymnasium as gym
-
 from offpol_agents.core.method import Method, check_parameter, suggestion
 from offpol_agents.engine.job import default_steps
-from offpol_agents.engine.problem import METRICS, Problem, prepare
-from offpol_agents.engine.tracing import Shortcuts
+from offpol_agents.study.sweeps.source import Source
 from offpol_agents.wrappers import PAPER_LEARNERS, AltLifeTD
-from offpol_agents.wrappers.base import layers
-from offpol_agents.wrappers.names import find_env, find_method
-from offpol_gym import TabularEnv, TabularTask, checks, tasks
+from offpol_agents.wrappers.names import find_method
+from offpol_gym import TabularTask, checks
 
 PAPER_GRID: dict[str, list[Any]] = {
     "lam": [0.0, 0.9],
@@ -26,45 +21,6 @@ PAPER_GRID: dict[str, list[Any]] = {
     "alpha": [2.0**k for k in range(-18, 1)],
 }
 PAPER_RUNS = 50
-_HARMLESS = (gym.wrappers.TimeLimit, gym.wrappers.OrderEnforcing, gym.wrappers.PassiveEnvChecker, TabularEnv)
-
-
-class Source:
-    """Where each run's task comes from."""
-
-    def __init__(self, env: Any, args: Mapping[str, Any], metric: str) -> None:
-        self.args, self.metric = dict(args), checks.choice("metric", metric, METRICS)
-        build_args = dict(args)
-        limit = build_args.pop("max_episode_steps", None)
-        recipe: TabularTask | str
-        if isinstance(env, TabularTask):
-            self.name, recipe = env.name, env
-        else:
-            made = gym.make(find_env(env)) if isinstance(env, str) else env
-            if not isinstance(made, gym.Env) or not isinstance(made.unwrapped, TabularEnv):
-                raise ValueError(f"env must be an OffPolicy/ env or a TabularTask, got {env!r}")
-            for layer in layers(made):
-                if not isinstance(layer, _HARMLESS):
-                    raise ValueError(f"a sweep replays the task's tables, so it can't apply {type(layer).__name__}")
-                if isinstance(layer, gym.wrappers.TimeLimit) and limit is None:
-                    limit = layer._max_episode_steps
-            spec, recipe = made.unwrapped.spec, made.unwrapped.task
-            self.name = spec.id if spec else recipe.name
-            if spec and isinstance(env, str) and isinstance(spec.kwargs.get("task"), str):
-                build_args = {**spec.kwargs, **build_args}
-                recipe = build_args.pop("task")
-        self.time_limit = 0 if limit is None else checks.integer("max_episode_steps", limit, 1)
-        self._build = functools.partial(tasks.build, recipe, **build_args)
-        unset = "feature_seed" not in build_args and build_args.get("features") is None
-        self.reseeds = unset and "feature_seed" in tasks.arguments(recipe)
-        self.task = self._build()
-        self._task = functools.lru_cache(512)(lambda seed: self._build(feature_seed=seed) if seed else self.task)
-        self._problem = functools.lru_cache(1024)(
-            lambda seed, shortcuts: prepare(self._task(seed), shortcuts, metric, self.time_limit)
-        )
-
-    def problem(self, seed: int, shortcuts: Shortcuts) -> Problem:
-        return self._problem(seed if self.reseeds else 0, shortcuts)
 
 
 @dataclass(frozen=True)
@@ -90,9 +46,24 @@ class Experiment:
     steps: int
 
 
-def _listed(values: Any) -> list[Any]:
+def listed(values: Any) -> list[Any]:
+    """One value or several, as a list."""
     single = isinstance(values, str) or not isinstance(values, Iterable) or getattr(values, "ndim", 1) == 0
     return [values] if single else list(values)
+
+
+def _method(learner: Any) -> Method:
+    """A subclass inherits its parent's method, and a sweep would silently run that alone."""
+    method = find_method(learner)
+    for kind in learner.__mro__ if isinstance(learner, type) else ():
+        if "method" in vars(kind):
+            break
+        if changed := [name for name in ("__init__", "step", "reset") if name in vars(kind)]:
+            raise ValueError(
+                f"a sweep runs only a learner's rule, so it can't apply {kind.__name__}.{changed[0]}; "
+                "write the change as a rule, with from_rule"
+            )
+    return method
 
 
 def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[Grid, ...]:
@@ -100,7 +71,7 @@ def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[G
     if learners is None:
         learners = [learner for learner in PAPER_LEARNERS if task.episodic or learner is not AltLifeTD]
     methods: dict[str, Method] = {}
-    for method in map(find_method, _listed(learners)):
+    for method in map(_method, listed(learners)):
         if methods.setdefault(method.name, method) is not method:
             raise ValueError(f"two different learners are named {method.name}; rename one")
     if not methods:
@@ -115,7 +86,7 @@ def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[G
                 f"none of {', '.join(methods)} takes {name!r} (arguments of the env go in env_args). "
                 + suggestion(name, known)
             )
-        axes[name] = list(dict.fromkeys(check_parameter(name, value) for value in _listed(values)))
+        axes[name] = list(dict.fromkeys(check_parameter(name, value) for value in listed(values)))
         if not axes[name]:
             raise ValueError(f"{name} must hold at least one value")
     order = sorted(axes, key=lambda name: (name == "alpha", name not in ("lam", "zeta"), name))

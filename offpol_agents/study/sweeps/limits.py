@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from offpol_agents.core import room
 from offpol_agents.engine.job import BINS
+from offpol_agents.engine.problem import can_rotate
 from offpol_agents.study.sweeps.grid import Experiment
 
 MAX_STEPS = 2**31 - 1  # step numbers are 32-bit in the kernels
@@ -16,7 +17,8 @@ def needed_bytes(experiments: Sequence[Experiment], threads: int) -> int:
     for e in experiments:
         task = e.source.task
         width = task.features.shape[1]
-        if all(grid.method.decay for grid in e.grids):  # built-in rules see only their region's features
+        # Built-in rules see only their region's features, in a rotated basis.
+        if all(grid.method.decay for grid in e.grids) and can_rotate(task.features):
             width = min(width, int(task.targets.any(-1).sum(1).max()) + 1)
         tables += 32 * task.num_predictions * (task.num_states + width) * width + 128 * task.cumulants.size
     return kept + tables + threads * 64 * max(e.steps for e in experiments)

@@ -1,6 +1,7 @@
 """The experiments and comparisons of Ghiassian et al. (2018)."""
 
-from offpol_agents.study.sweeps.grid import PAPER_GRID, PAPER_RUNS, Experiment, Source, experiment, grids
+from offpol_agents.study.sweeps.grid import PAPER_GRID, PAPER_RUNS, Experiment, experiment, grids
+from offpol_agents.study.sweeps.source import Source
 
 COLLISION = "OffPolicy/Collision-v0"
 ROOMS = "OffPolicy/FourRooms-v0"

@@ -9,6 +9,7 @@ import numpy as np
 
 from offpol_agents.core.method import Method
 from offpol_agents.engine.job import Job, stack_settings
+from offpol_agents.engine.problem import Problem
 from offpol_agents.engine.rowwise import RowByRow
 from offpol_agents.engine.scoring import score
 from offpol_agents.engine.symbols import CompileError
@@ -57,17 +58,27 @@ class Group:
             for run in range(0, runs, stride):
                 yield Piece(range(first, min(first + _JOB_SETTINGS, count)), range(run, min(run + stride, runs)))
 
+    def problem(self, seed: int) -> Problem:
+        if self.method.least_squares:
+            return self.experiment.source.least_squares_problem(seed, self.shortcuts, self.experiment.steps)
+        return self.experiment.source.problem(seed, self.shortcuts)
+
     def job(self, piece: Piece) -> Job:
         params = stack_settings([self.settings[i] for i in piece.settings])
         seeds = [self.first_seed + run for run in piece.runs]
-        problems = [self.experiment.source.problem(seed, self.shortcuts) for seed in seeds]
+        problems = [self.problem(seed) for seed in seeds]
         return Job(self.rule, params, problems, seeds, self.experiment.steps)
 
     def cost(self, settings: int, runs: int) -> int:
         """Roughly proportional to time, for the progress bar."""
         weight = len(self.rule.general.nodes) if isinstance(self.rule, Program) else 5000
-        width = self.experiment.source.problem(0, self.shortcuts).width
-        return (settings + 24) * runs * self.experiment.steps * weight * width
+        return (settings + 24) * runs * self.experiment.steps * weight * self.problem(0).width
+
+
+def _size(group: Group) -> float:
+    """The size of an error that is worth telling from 0, in the cumulants' units."""
+    task = group.experiment.source.task
+    return max(task.value_error(task.initial_weights), float(abs(task.true_values).max()))
 
 
 def _agrees(group: Group) -> bool:
@@ -78,7 +89,7 @@ def _agrees(group: Group) -> bool:
         Piece(range(len(settings)), range(1)),
         replace(trial, rule=group.method.rule, shortcuts=Shortcuts()),
     )
-    return np.allclose(score(trial.job(piece)).runs, score(plain.job(piece)).runs, rtol=1e-6)
+    return np.allclose(score(trial.job(piece)).runs, score(plain.job(piece)).runs, rtol=1e-6, atol=1e-8 * _size(group))
 
 
 def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]], role: str) -> tuple[Group, str]:
@@ -88,8 +99,8 @@ def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]
         program = trace(function, settings[0], ("w", "h") if method.least_squares else ("w",))
         identity = fingerprint.digest([program.general, program.off_target])
         group = Group(experiment, method, settings, program, program.shortcuts, identity, role)
-        width = experiment.source.problem(0, program.shortcuts).width
-        limit = MAX_WIDTH if program.shortcuts.rotate else MAX_WIDTH_UNROTATED
+        width = group.problem(0).width
+        limit = MAX_WIDTH if group.problem(0).rotated else MAX_WIDTH_UNROTATED
         if width > limit:
             return replace(group, rule=method.rule), f"it needs {width} features, and kernels hold up to {limit}"
         if method.decay is None and not _agrees(group):

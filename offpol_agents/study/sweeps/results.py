@@ -1,12 +1,14 @@
 """A finished sweep, as tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from offpol_agents.core.method import method_of
+from offpol_agents.study.sweeps.grid import listed
 from offpol_agents.wrappers.names import short_name
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -39,7 +41,7 @@ def _table(block: Block) -> pd.DataFrame:
     mean = block.runs.mean(-1)
     stderr = _stderr(mean, np.square(block.runs - mean[..., None]).sum(-1), block.runs.shape[-1])
     columns |= {"auc": mean[:, 0], "auc_stderr": stderr[:, 0], "final": mean[:, 1], "final_stderr": stderr[:, 1]}
-    return pd.DataFrame({**columns, "diverged": mean[:, 2], "role": block.about["role"]})
+    return pd.DataFrame({**columns, "diverged": mean[:, 2]})
 
 
 def trace_parameter(table: pd.DataFrame) -> pd.Series:
@@ -47,14 +49,30 @@ def trace_parameter(table: pd.DataFrame) -> pd.Series:
     return table["lam"].fillna(table["zeta"])
 
 
-def select(table: pd.DataFrame, **where: Any) -> pd.DataFrame:
-    """The rows with the given values, or one of a list of them. `lam` also matches ζ."""
+def _name_in(names: list[str], wanted: Any) -> Any:
+    """A name as the table spells it. Short forms count only where nothing has that very name."""
+    if isinstance(wanted, type):
+        return method_of(wanted).name
+    if not isinstance(wanted, str) or wanted in names:
+        return wanted
+    alike = [name for name in names if short_name(name) == short_name(wanted)]
+    if len(alike) > 1:
+        raise ValueError(f"{wanted!r} could be {' or '.join(map(repr, alike))}; spell it in full")
+    return alike[0] if alike else wanted
+
+
+def select(table: pd.DataFrame, /, **where: Any) -> pd.DataFrame:
+    """The rows with the given values, or one of a list of them. `lam` also matches ζ.
+
+    A mapping under the name `where` holds more filters, for parameters that are named like an argument.
+    """
+    more = where.pop("where") if isinstance(where.get("where"), Mapping) else {}
     keep = pd.Series(True, index=table.index)
-    for name, wanted in where.items():
+    for name, wanted in (*where.items(), *more.items()):
         column = trace_parameter(table) if name == "lam" else table[checks.choice("a filter", name, table.columns)]
-        values = list(wanted) if isinstance(wanted, list | tuple | set | np.ndarray) else [wanted]
+        values = [checks.scalar(value) for value in listed(wanted)]
         if name in ("learner", "env"):
-            column, values = column.map(short_name), [short_name(getattr(v, "__name__", v)) for v in values]
+            values = [_name_in(column.unique().tolist(), value) for value in values]
         keep &= column.isin(values)
     return table[keep]
 
@@ -65,7 +83,9 @@ class Results:
     Attributes:
         summary: one row a setting, as in summary.csv.
         baselines: the least-squares solutions' errors.
-        fresh: the best settings, rerun on new seeds. `source` is the setting's row in `summary`.
+        fresh: the best settings, rerun on new seeds. `source` is the setting's row in `summary`; if a rule
+            has a parameter of that name, this column is `source_`.
+        borrowed: the names under which a user's rule ran in place of the built-in learner.
         manifest: the request, and the versions of the format and the package.
     """
 
@@ -73,11 +93,16 @@ class Results:
         self.manifest, self._blocks = manifest, blocks
         self._starts = np.cumsum([0, *(len(block.params) for block in blocks)])
         table = pd.concat(map(_table, blocks), ignore_index=True)
-        others = [name for name in table.columns if name not in (*LEADING, *TRAILING, "role")]
-        role, table = table["role"], table.reindex(columns=LEADING + others + TRAILING)
+        others = [name for name in table.columns if name not in (*LEADING, *TRAILING)]
+        table = table.reindex(columns=LEADING + others + TRAILING)
+        role = np.repeat([block.about["role"] for block in blocks], np.diff(self._starts))
         self.summary, self.baselines = table[role == "sweep"], table[role == "baseline"]
-        sources = [source for block in blocks for source in block.about["sources"]]
-        self.fresh = table[role == "fresh"].assign(source=np.array(sources, dtype=int))
+        self._sources = np.array([source for block in blocks for source in block.about["sources"]], dtype=int)
+        column = "source"
+        while column in table:
+            column += "_"
+        self.fresh = table[role == "fresh"].assign(**{column: self._sources})
+        self.borrowed = frozenset(b.about["columns"]["learner"] for b in blocks if b.about.get("borrowed_name"))
 
     def _locate(self, row: int) -> tuple[Block, int]:
         row = checks.integer("row", row, 0, int(self._starts[-1]) - 1)
@@ -110,7 +135,7 @@ class Results:
 
     def rerun(self, row: int) -> pd.Series:
         """The row of `fresh` that reruns a best setting."""
-        found = self.fresh[self.fresh["source"] == row]
+        found = self.fresh[self._sources == checks.scalar(row)]
         if found.empty:
             raise ValueError(f"row {row} was not rerun: only the rows that best() returns are")
         return found.iloc[0]

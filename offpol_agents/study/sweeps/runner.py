@@ -9,17 +9,27 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from offpol_agents.engine.job import Scores, bin_edges
-from offpol_agents.study.sweeps import fingerprint, limits, plan, workers
+from offpol_agents.progress import meter
+from offpol_agents.study.sweeps import arrays, fingerprint, limits, plan, workers
 from offpol_agents.study.sweeps.grid import Experiment
+from offpol_agents.study.sweeps.manifest import manifest_for
 from offpol_agents.study.sweeps.plan import Group, Piece
 from offpol_agents.study.sweeps.results import CRITERIA, Block, Results
-from offpol_agents.study.sweeps.store import Store, manifest_for
-from offpol_gym import checks
+from offpol_agents.study.sweeps.store import Store
+from offpol_agents.wrappers import LEARNERS
+from offpol_gym import TabularTask, checks
+from offpol_gym.tabular import tables
 
-_BAR = "{desc} {percentage:3.0f}%|{bar}| {elapsed} elapsed, {remaining} left"
+
+def _plain(value: Any) -> Any:
+    """An env's argument that JSON has no form for."""
+    if isinstance(value, TabularTask):
+        return value.fingerprint()
+    if getattr(value, "shape", None) == ():
+        return value.item()
+    return list(value) if isinstance(value, set | frozenset) else tables.dense("each of env_args", value).tolist()
 
 
 def _describe(kind: str, experiments: Sequence[Experiment], groups: Sequence[Group]) -> dict[str, Any]:
@@ -46,7 +56,7 @@ def _describe(kind: str, experiments: Sequence[Experiment], groups: Sequence[Gro
         }
         for e in experiments
     ]
-    text = json.dumps({"kind": kind, "experiments": described}, default=lambda value: np.asarray(value).tolist())
+    text = json.dumps({"kind": kind, "experiments": described}, default=_plain)
     return json.loads(text, parse_constant=str)
 
 
@@ -59,6 +69,7 @@ def _empty_block(group: Group) -> Block:
         "role": group.role,
         "columns": {**columns, "steps": e.steps, "runs": e.runs},
         "params": names,
+        "borrowed_name": any(group.method.name == c.__name__ and group.method is not c.method for c in LEARNERS),
         "first_seed": group.first_seed,
         "sources": list(group.sources),
         "initial_error": getattr(e.source.task, e.source.metric)(e.source.task.initial_weights),
@@ -78,6 +89,10 @@ def _merge(block: Block, piece: Piece, scores: Scores) -> None:
     mean[:] = (before * mean + added * new_mean) / (before + added)
 
 
+def _shapes(group: Group, piece: Piece) -> dict[str, tuple[int, ...]]:
+    return arrays.score_shapes(len(piece.settings), len(piece.runs), group.experiment.steps)
+
+
 def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str, progress: bool) -> list[Block]:
     blocks = [_empty_block(group) for group in groups]
     jobs = [
@@ -92,12 +107,12 @@ def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str
     running: dict[Future[Scores], int] = {}
     ready: dict[int, Scores] = {}
     started = merged = 0
-    with tqdm(total=sum(costs), initial=done, desc=label, bar_format=_BAR, smoothing=0, disable=not progress) as bar:
+    with meter(label, sum(costs), done, show=progress) as advance:
         while merged < len(jobs):
             room = 2 * pool.capacity()
             while started < len(jobs) and len(running) < room and len(ready) < 32 * room:
                 group, _, piece, name = jobs[started]
-                if store and stored[started] and (scores := store.read_part(name)):
+                if store and stored[started] and (scores := store.read_part(name, _shapes(group, piece))):
                     ready[started] = scores
                 else:
                     running[pool.submit(group.job(piece))] = started
@@ -107,7 +122,7 @@ def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str
                 ready[index] = future.result()
                 if store:
                     store.write_part(jobs[index][3], ready[index])
-                bar.update(0 if stored[index] else costs[index])
+                advance(0 if stored[index] else costs[index])
             while merged in ready:
                 _merge(*jobs[merged][1:3], ready.pop(merged))
                 merged += 1
@@ -139,8 +154,8 @@ def carry_out(
     planned = [plan.sweep_groups(experiment) for experiment in experiments]
     groups = [group for part in planned for group in part]
     request = _describe(kind, experiments, groups)
-    manifest, store = manifest_for(request), None if out is None else Store(out)
-    with workers.start(threads, client) as pool, store.claim(request) if store else contextlib.nullcontext():
+    manifest, store = manifest_for(request), None if out is None else Store(out, request)
+    with workers.start(threads, client) as pool, store.claim() if store else contextlib.nullcontext():
         if store is None:
             return Results(manifest, _execute(groups, pool, None, "Sweeping", progress))
         results = store.finished()
