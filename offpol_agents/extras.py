@@ -10,7 +10,11 @@ _MODULES = {
 
 
 def require(extra: str) -> None:
-    for module in _MODULES[extra]:
-        if importlib.util.find_spec(module) is None:
-            advice = f'in the offpol-gym folder, run: pip install ".[{extra}]"'
-            raise ModuleNotFoundError(f"{module} is missing, which offpol-gym[{extra}] brings; {advice}", name=module)
+    """The advice names the packages themselves, which works however offpol-gym was installed."""
+    if missing := [module for module in _MODULES[extra] if importlib.util.find_spec(module) is None]:
+        packages = " ".join(module.replace("_", "-") for module in missing)
+        raise ModuleNotFoundError(
+            f"this needs offpol-gym[{extra}], and {' and '.join(missing)} could not be found; "
+            f"run: python -m pip install {packages}",
+            name=missing[0],
+        )

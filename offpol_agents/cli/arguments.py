@@ -7,6 +7,7 @@ import math
 import re
 import sys
 import traceback
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,8 @@ import gymnasium as gym
 
 from offpol_agents.core.method import REQUIRED, method_of
 from offpol_agents.wrappers.base import Env, LearnerWrapper
-from offpol_agents.wrappers.names import find_env, find_learner
-from offpol_gym import TabularEnv, TabularTask, task_from_map
+from offpol_agents.wrappers.names import find_env, find_learner, make_registered
+from offpol_gym import TabularEnv, TabularTask, checks, replay, task_from_map, tasks
 
 PARAMETERS = {
     "alpha": "the step size, such as 0.01 or 2^-8",
@@ -76,18 +77,32 @@ def count(text: str) -> int:
     return int(number)
 
 
-def _pairs(flag: str, items: Iterable[str], parse: Callable[[str], Any]) -> dict[str, Any]:
-    pairs = [item.partition("=") for item in items]
-    for name, sign, _ in pairs:
+def _with_pairs(
+    flagged: dict[str, Any], flag: str, items: Iterable[str], parse: Callable[[str], Any]
+) -> dict[str, Any]:
+    """The values of the named flags, and those of a flag that takes NAME=VALUE. As with flags, lists add up."""
+    given = dict(flagged)
+    for item in items:
+        word, sign, text = item.partition("=")
         if not sign:
-            raise ValueError(f"{flag} takes NAME=VALUE, got {name!r}")
-    return {name.replace("-", "_"): parse(text) for name, _, text in pairs}
+            raise ValueError(f"{flag} takes NAME=VALUE, got {word!r}")
+        name, parsed = word.replace("-", "_"), parse(text)
+        if parse is _several:
+            parsed = given.get(name, []) + parsed
+        elif name in flagged and flagged[name] != parsed:
+            raise ValueError(f"{name} is given twice, by its own flag and by {flag}")
+        given[name] = parsed
+    return given
+
+
+def _several(text: str) -> list[Any]:
+    return values([text])
 
 
 def parameters(args: argparse.Namespace, several: bool = False) -> dict[str, Any]:
     parse: Any = values if several else value
     given = {name: parse(getattr(args, name)) for name in PARAMETERS if getattr(args, name) is not None}
-    return given | _pairs("--param", args.param, (lambda text: values([text])) if several else value)
+    return _with_pairs(given, "--param", args.param, _several if several else value)
 
 
 def _from_file(spec: str) -> Any:
@@ -127,37 +142,50 @@ def learner_class(spec: str) -> type[LearnerWrapper]:
 def env_source(args: argparse.Namespace) -> tuple[str | TabularTask, dict[str, Any]]:
     """An id or a task, and the arguments that are still to be applied to it."""
     given = {name: value(getattr(args, name)) for name in ENV_ARGUMENTS if getattr(args, name) is not None}
-    given |= _pairs("--env-arg", args.env_arg, value)
+    given = _with_pairs(given, "--env-arg", args.env_arg, value)
     if (task := _from_file(args.env)) is not None:
         if not isinstance(task, TabularTask):
             raise ValueError(f"{args.env} must be a TabularTask, got {task!r}")
         return task, given
+    path = Path(args.env)
     try:
-        return find_env(args.env), given
+        env_id = find_env(args.env)
     except ValueError:
-        path = Path(args.env)
         if not path.is_file():
             if path.suffix:
                 raise ValueError(f"there is no map file {path}") from None
             raise
-    drawing = {name: given.pop(name) for name in ("num_tilings", "gamma", "skewed_cells") if name in given}
-    return task_from_map(path, name=path.stem, **drawing), given
+        drawing = {name: given.pop(name) for name in ("num_tilings", "gamma", "skewed_cells") if name in given}
+        return task_from_map(path, name=path.stem, **drawing), given
+    if path.is_file():
+        warnings.warn(f"{args.env} is taken for {env_id}; for the file of that name, write ./{args.env}", stacklevel=1)
+    return env_id, given
 
 
 def make_env(args: argparse.Namespace) -> Env:
+    """An env that samples its task and does no more, since the commands show the task's exact solutions."""
     source, given = env_source(args)
     if isinstance(source, str):
-        env = gym.make(source, **given)
-        if not isinstance(env.unwrapped, TabularEnv):
-            raise ValueError(f"{source} is not a tabular prediction task; `offpol list` shows those")
+        env = make_registered(source, given)
+        replay.check_replayable(env, task_of(env), f"offpol {args.command}", getattr(args, "steps", None) or 0)
         return env
     limit = given.pop("max_episode_steps", None)
-    return TabularEnv(source, **given) if limit is None else gym.wrappers.TimeLimit(TabularEnv(source, **given), limit)
+    shown = {name: given.pop(name) for name in ("render_mode", "prediction") if name in given}
+    env = TabularEnv(tasks.build(source, **given), **shown)
+    return env if limit is None else gym.wrappers.TimeLimit(env, checks.integer("max_episode_steps", limit, 1))
+
+
+def task_of(env: Env) -> TabularTask:
+    """The innermost env's task. A wrapper may have a `task` of its own that is something else."""
+    if not isinstance(env.unwrapped, TabularEnv):
+        raise ValueError(f"{env.unwrapped} is not a tabular prediction task; `offpol list` shows those")
+    return env.unwrapped.task
 
 
 def make_learner(args: argparse.Namespace) -> LearnerWrapper:
     env, learner = make_env(args), learner_class(args.learner)
     required = [name for name, default in learner.method.defaults.items() if default is REQUIRED]
-    given: dict[str, Any] = {name: DEFAULTS[name] for name in required} | parameters(args)
+    given: dict[str, Any] = {name: DEFAULTS[name] for name in required if name in DEFAULTS}
+    given |= parameters(args)
     learner.method.check(given)
     return learner(env, **given)

@@ -5,10 +5,10 @@ import argparse
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.wrappers import LEARNERS
-from offpol_agents.wrappers.base import has_time_limit
 from offpol_agents.wrappers.names import short_name
 from offpol_gym import ENV_IDS, TabularTask, checks
-from offpol_gym.tabular import exact
+from offpol_gym.rendering.names import printable
+from offpol_gym.tabular import exact, stacks
 from offpol_gym.tasks import BUILDERS
 
 
@@ -24,20 +24,28 @@ def list_all(args: argparse.Namespace) -> None:
     print("\nNames work in any letter case. Try: offpol run collision etd --alpha 2^-8")
 
 
+def _fixed_point_error(task: TabularTask, lam: float, weighting: str, typical: float) -> str:
+    try:
+        return number(task.value_error(task.fixed_point(lam, weighting)), typical)
+    except ValueError:
+        return "no fixed point"
+
+
 def analyze(args: argparse.Namespace) -> None:
     env = arguments.make_env(args)
-    if has_time_limit(env):
+    if stacks.time_limit(env):
         raise ValueError("exact solutions are those of the task without a time limit; leave out max_episode_steps")
-    task: TabularTask = env.get_wrapper_attr("task")
+    task = arguments.task_of(env)
     lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam or ["0", "0.9"])]
-    best = number(task.value_error(task.best_weights()))
-    print(f"{task.name} ({'episodic' if task.episodic else 'continuing'})")
+    start = task.value_error(task.initial_weights)
+    best = number(task.value_error(task.best_weights()), start)
+    print(f"{printable(task.name)} ({'episodic' if task.episodic else 'continuing'})")
     print_table(
         [
             ("states, actions", f"{task.num_states}, {task.num_actions}"),
             ("predictions, features", f"{task.num_predictions}, {task.features.shape[1]}"),
             ("largest ρ", f"{task.rho.max():g}"),
-            ("value error at the start", number(task.value_error(task.initial_weights))),
+            ("value error at the start", number(start, start)),
             ("best that the features allow", best),
         ]
     )
@@ -47,11 +55,11 @@ def analyze(args: argparse.Namespace) -> None:
         for lam in lams:
             try:
                 least = min((z.real for values in task.eigenvalues(lam, weighting) for z in values), default=0.0)
-                error = number(task.value_error(task.fixed_point(lam, weighting)))
             except ValueError as reason:
-                notes[f"Left out: {reason}."] = None
+                notes[printable(f"Left out: {reason}.")] = None
             else:
                 stable = "stable" if task.is_stable(lam, weighting) else "unstable"
+                error = _fixed_point_error(task, lam, weighting, start)
                 rows.append((weighting, f"{lam:g}", stable, f"{least:.3g}", error, best))
     print()
     print_table(rows)

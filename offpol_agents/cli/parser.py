@@ -1,8 +1,11 @@
 """The commands and their flags."""
 
 import argparse
+import difflib
 import importlib
 import io
+import itertools
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +16,7 @@ import gymnasium as gym
 import offpol_gym
 from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, count
 from offpol_agents.core.method import suggestion
+from offpol_gym.rendering.names import printable
 
 _LEARNER = "a name from `offpol list`, or FILE.py:NAME for your own rule"
 _RESUMES = ("sweep", "study")
@@ -48,7 +52,7 @@ def _workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
 
 
-def _build() -> tuple[argparse.ArgumentParser, list[str]]:
+def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(prog="offpol", description="Learn and compare off-policy predictions.")
     parser.add_argument("--version", action="version", version=f"offpol-gym {offpol_gym.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
@@ -100,23 +104,48 @@ def _build() -> tuple[argparse.ArgumentParser, list[str]]:
     command("report", "sweeping.report", "write a sweep's figures and HTML report").add_argument(
         "folder", metavar="DIR"
     )
-    return parser, list(commands.choices)
+    return parser, dict(commands.choices)
+
+
+def _check_flags(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    """Name a mistyped flag before argparse complains of what follows from it, such as a missing --out."""
+    flags = [*re.findall(r"--[\w-]+", parser.format_usage()), "--help"]
+    for word in itertools.takewhile(lambda word: word != "--", words):
+        typed = word.partition("=")[0]
+        abbreviated = parser.allow_abbrev and any(flag.startswith(typed) for flag in flags)
+        if not re.fullmatch(r"--[\w-]+|-[A-Za-z][\w-]+", typed) or typed in flags or abbreviated:
+            continue
+        name = typed.lstrip("-").lower().replace("_", "-")
+        names = [flag.removeprefix("--") for flag in flags]
+        nearest = difflib.get_close_matches(name, names, n=1) or [known for known in names if known.startswith(name)]
+        advice = f" Did you mean --{nearest[0]}?" if nearest else ""
+        if not nearest and "--param" in flags:
+            advice = f" A parameter of your own rule is given as --param {typed.lstrip('-')}=VALUE."
+        parser.error(f"unrecognized flag {typed}.{advice}")
+
+
+def _say(text: str) -> None:
+    print(printable(f"offpol: {text}"), file=sys.stderr)
 
 
 def _show_warning(message: Any, *rest: Any, **options: Any) -> None:
     from tqdm import tqdm
 
-    tqdm.write(f"offpol: warning: {message}", file=sys.stderr)
+    tqdm.write(printable(f"offpol: warning: {message}"), file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # not every console has Greek letters
-    parser, names = _build()
+    parser, commands = _build()
     words = list(sys.argv[1:] if argv is None else argv)
-    if words and not words[0].startswith("-") and words[0] not in names:
-        parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], names)}")
+    if words and not words[0].startswith("-") and words[0] not in commands:
+        parser.error(f"unknown command {words[0]!r}. {suggestion(words[0], commands)}")
+    if words and words[0] in commands:
+        _check_flags(commands[words[0]], words[1:])
+    else:
+        _check_flags(parser, words[:1])
     args = parser.parse_args(words)
     if args.command is None:
         parser.print_help()
@@ -128,12 +157,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             getattr(importlib.import_module(f"offpol_agents.cli.{module}"), function)(args)
     except KeyboardInterrupt:
-        print(f"offpol: interrupted{resume}", file=sys.stderr)
+        _say(f"interrupted{resume}")
         return 130
     except (ValueError, ModuleNotFoundError, gym.error.Error) as error:
-        print(f"offpol: error: {error}", file=sys.stderr)
+        _say(f"error: {error}")
         return 2
     except (OSError, MemoryError) as error:
-        print(f"offpol: error: {error}{resume}", file=sys.stderr)
+        _say(f"error: {error}{resume}")
         return 1
     return 0

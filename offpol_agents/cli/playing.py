@@ -27,12 +27,14 @@ class Game:
         self.info, self.over = env.reset(seed=seed)[1], False
         names = self.task.action_names
         self.actions = {pygame.K_0 + a: a for a in range(min(len(names), 10))}
-        arrows = {a: _ARROWS[name] for a, name in enumerate(names) if name in _ARROWS}
+        arrows: dict[int, str] = {}
+        for a, name in enumerate(names):
+            if name in _ARROWS and _ARROWS[name] not in arrows.values():  # two names may ask for one key
+                arrows[a] = _ARROWS[name]
         self.actions |= {getattr(pygame, f"K_{key.upper()}"): a for a, key in arrows.items()}
         moves = [f"{arrows.get(a, str(a)).title()}: {name}" for a, name in enumerate(names)]
-        moves = (
-            ["Arrows: move"] if len(arrows) == 4 else moves if len(moves) < 4 else [f"0-{min(len(names) - 1, 9)}: act"]
-        )
+        if len(names) >= 4:
+            moves = ["Arrows: move"] if len(arrows) == len(names) else [f"0-{min(len(names) - 1, 9)}: act"]
         self.help = "     ".join(
             [*moves, *["Tab: prediction"] * (self.task.num_predictions > 1), "R: reset", "Q: quit"]
         )
@@ -68,7 +70,9 @@ class Game:
 
 
 def _numbers(value: Any) -> str:
-    return "·" if value is None else "  ".join(f"{number:.4g}" for number in np.atleast_1d(value).round(3))
+    if value is None:
+        return "·"
+    return "  ".join(f"{round(number, 3):.4g}" if round(number, 3) else f"{number:.1g}" for number in np.ravel(value))
 
 
 def play(args: argparse.Namespace) -> None:

@@ -3,8 +3,8 @@
 import argparse
 
 import numpy as np
-from tqdm import tqdm
 
+from offpol_agents import progress
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.engine import problem, tracing
@@ -13,6 +13,7 @@ from offpol_agents.engine.scoring import score
 from offpol_agents.wrappers import ETD, TD
 from offpol_agents.wrappers.loop import follow_behavior
 from offpol_agents.wrappers.names import describe
+from offpol_gym.rendering.names import printable
 from offpol_gym.tasks import build
 
 _DEMO_RUNS, _DEMO_ALPHA = 50, 2.0**-8
@@ -20,22 +21,21 @@ _DEMO_RUNS, _DEMO_ALPHA = 50, 2.0**-8
 
 def run(args: argparse.Namespace) -> None:
     env = arguments.make_learner(args)
-    task = env.get_wrapper_attr("task")
+    task = arguments.task_of(env)
     steps = default_steps(task) if args.steps is None else args.steps
-    print(
-        f"{describe(env.learner.name, env.learner.params)} on {task.name}: {steps:,} steps, seed {args.seed}",
-        flush=True,
-    )
+    title = describe(env.learner.name, env.learner.params)
+    print(f"{title} on {printable(task.name)}: {steps:,} steps, seed {args.seed}", flush=True)
     start, stepper = env.weights, follow_behavior(env, args.seed)
-    for _ in tqdm(range(steps), unit="step", leave=False):
+    for _ in progress.each("Learning", range(steps)):
         next(stepper)
     weights, notes = {"at the start": start, "learned": env.weights}, []
     try:
         weights["exact fixed point"] = env.fixed_point()
     except ValueError as reason:
-        notes.append(f"Left out: {reason}.")
+        notes.append(printable(f"Left out: {reason}."))
     weights["best the features allow"] = task.best_weights()
-    rows = [(name, number(task.value_error(w)), number(task.root_mspbe(w))) for name, w in weights.items()]
+    size = task.value_error(start)
+    rows = [(name, number(task.value_error(w), size), number(task.root_mspbe(w), size)) for name, w in weights.items()]
     print_table([("", "value error", "root MSPBE"), *rows])
     for note in notes + ["The learner diverged."] * env.diverged:
         print(note)
@@ -49,7 +49,7 @@ def demo(args: argparse.Namespace) -> None:
     print(f"Collision: {len(seeds)} runs of {steps:,} steps, each with its own random features, at alpha = 2^-8.\n")
     problems = [problem.prepare(task, tracing.Shortcuts()) for task in tasks]
     rows, finals = [("", "final value error", "at the exact fixed point", "")], []
-    for learner in tqdm((TD, ETD), unit="learner", leave=False):
+    for learner in progress.each("Learning", (TD, ETD)):
         method = learner.method
         params = method.parameters({"alpha": _DEMO_ALPHA}, None)
         final = score(Job(method.rule, stack_settings([params]), problems, seeds, steps)).runs[0, 1]

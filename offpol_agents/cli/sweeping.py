@@ -1,7 +1,9 @@
 """`offpol sweep`, `offpol study` and `offpol report`."""
 
 import argparse
+import inspect
 import math
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,21 @@ from offpol_agents import study as studies
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import print_table
 from offpol_agents.study.report import labels
+from offpol_gym.rendering.names import printable
 
 
 def _final(row: Any) -> str:
     return f"{row['final']:.4g}" + f" ± {row['final_stderr']:.2g}" * math.isfinite(row["final_stderr"])
+
+
+def _grid(args: argparse.Namespace) -> dict[str, Any]:
+    """The parameters' values. Any other argument of `sweep` must not get in through --param."""
+    given = arguments.parameters(args, several=True)
+    taken = inspect.signature(studies.sweep).parameters.keys() - {*arguments.PARAMETERS, "parameters"}
+    for name in given:
+        if name in taken:
+            raise ValueError(f"--param sets a rule's parameter, and {name!r} is not one")
+    return given
 
 
 def sweep(args: argparse.Namespace) -> None:
@@ -30,13 +43,14 @@ def sweep(args: argparse.Namespace) -> None:
         out=args.out,
         threads=args.threads,
         client=args.scheduler,
-        **arguments.parameters(args, several=True),
+        **_grid(args),
     )
     results, rows = (studies.load_results(args.out), [["learner", "best setting", "final error", "on fresh seeds"]])
     for index, row in results.best().sort_values("final", kind="stable").iterrows():
-        rows.append([labels.series(row), labels.setting(row), _final(row), _final(results.rerun(index))])
+        rows.append([labels.series(results, row), labels.setting(row), _final(row), _final(results.rerun(index))])
     print_table(rows)
-    print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. For figures: offpol report {args.out}")
+    wrote = f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}"
+    print(printable(f"{wrote}. For figures: offpol report {shlex.quote(args.out)}"))
 
 
 def study(args: argparse.Namespace) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from itertools import islice
 
 from PIL import Image
-from tqdm import tqdm
 
+from offpol_agents import progress
 from offpol_agents.cli import arguments
 from offpol_agents.core import files
 from offpol_agents.view.dashboard import SIZE, Dashboard
@@ -68,7 +68,7 @@ class Controls:
 
 
 def _live(env: ShowLearning, stepper: Iterator[None], speed: int, steps: int | None) -> None:
-    task = env.get_wrapper_attr("task")
+    task = arguments.task_of(env)
     controls, dashboard = Controls(env, speed), Dashboard(task)
     with contextlib.closing(Window(task.name)) as window:
         while True:
@@ -91,7 +91,7 @@ def _record(env: ShowLearning, stepper: Iterator[None], args: argparse.Namespace
     with contextlib.ExitStack() as stack:  # opened first, so that a bad path fails before the work
         gif, png = (stack.enter_context(files.atomic(path)) if path else None for path in (args.gif, args.png))
         frames = [Image.fromarray(env.render())]
-        for done in tqdm(range(0, steps, speed), unit="frame", leave=False):
+        for done in progress.each("Recording", range(0, steps, speed)):
             _advance(stepper, min(speed, steps - done))
             frames = [*frames, Image.fromarray(env.render())] if gif else frames
         if gif:

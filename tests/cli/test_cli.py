@@ -1,11 +1,15 @@
+import itertools
 import re
+from types import SimpleNamespace
 
+import gymnasium as gym
 import pytest
 from PIL import Image
 
-from offpol_agents import ETD, run
+from offpol_agents import ETD, ShowLearning, progress, run
 from offpol_agents.cli import arguments, main, playing, watching
 from offpol_agents.wrappers import LEARNERS
+from offpol_gym import TabularEnv, TabularTask
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.viewer import Window
 
@@ -104,7 +108,7 @@ def test_a_missing_extra_says_how_to_install_it():
         "import sys; sys.modules['numba'] = None; from offpol_agents.cli import main; sys.exit(main(['report', 'x']))"
     )
     said = python("-c", code).stderr
-    assert 'pip install ".[study]"' in said and said.count("\n") == 1
+    assert said.endswith("pip install numba\n") and said.count("\n") == 1
 
 
 @pytest.mark.skipif("sys.platform != 'linux'")
@@ -138,3 +142,88 @@ def test_play_keys():
     assert game.over and game.frame()
     game.press(pygame.K_RIGHT)
     assert game.info["state"] < 4 and not game.over
+
+
+@pytest.mark.parametrize(
+    ("line", "advice"),
+    [
+        ("run --alpah 0.1 collision td", "Did you mean --alpha?"),
+        ("run collision td --lambda=0.9", "Did you mean --lam?"),
+        ("run collision td --num_tilings 2", "Did you mean --num-tilings?"),
+        ("run collision td -steps 2", "Did you mean --steps?"),
+        ("sweep collision --otu here", "Did you mean --out?"),
+        ("run collision td --shrink 2", "--param shrink=VALUE"),
+        ("--verison", "Did you mean --version?"),
+    ],
+)
+def test_a_mistyped_flag_gets_a_suggestion(capsys, line, advice):
+    with pytest.raises(SystemExit, match="2"):
+        main(line.split())
+    assert advice in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("sweep boyan --param runs=3 --out nowhere", "'runs' is not one"),
+        ("run boyan td --alpha 0.1 --param alpha=0.2", "given twice"),
+        ("run boyan td --env-arg id=3", "can't be made with the arguments id"),
+        ("run boyan td --env-arg max_episode_steps=2.5", "max_episode_steps must be"),
+        (f"analyze {ROOT}/examples/own_task.py:machine --env-arg task=1", "no argument 'task'"),
+        ("analyze CartPole-v1", "not a tabular"),
+    ],
+)
+def test_names_that_are_taken(offpol, line, message):
+    assert message in offpol(line, status=2)
+
+
+@pytest.mark.parametrize("line", ["analyze Clipped-v0", "run Clipped-v0 td"])
+def test_an_id_whose_wrappers_change_the_task(offpol, monkeypatch, line):
+    monkeypatch.setitem(gym.registry, "Clipped-v0", gym.wrappers.ClipReward(make("Boyan"), -1, 1).spec)
+    assert "can't apply ClipReward" in offpol(line, status=2)
+
+
+def test_a_map_named_like_an_env(offpol, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "baird").write_text("..H..")
+    assert "5, 4" in offpol("analyze ./baird")
+    main(["analyze", "baird"])
+    assert "write ./baird" in capsys.readouterr().err
+
+
+def test_an_odd_task_in_the_terminal(offpol, tmp_path):
+    """A is 0 at this discount, and every value is 1e-9 / (1 - 5/6)."""
+    (tmp_path / "own.py").write_text("""
+from offpol_gym import TabularTask
+task = TabularTask([[[1, 0], [0, 1]]] * 2, behavior=[0.5, 0.5], targets=[0, 1], cumulants=1e-9, discounts=5 / 6,
+                   features=[[1], [2]], name="a\\x1b[2J\\rb")
+""")
+    out = offpol(f"analyze {tmp_path}/own.py:task --lam 0")
+    assert re.search(r"at the start +6.000e-09", out) and re.search("excursion.*no fixed point", out)
+    assert r"a\x1b[2J\rb" in out and r"a\x1b[2J\rb" in offpol(f"run {tmp_path}/own.py:task td --steps 1")
+
+
+@pytest.mark.parametrize("name", ["", "\u200b", "a\0\x1b\udc80\n\U0001f600"], ids=range(3))
+def test_odd_names_in_pictures(name):
+    names = {"name": name, "action_names": ["left", "retreat", name], "prediction_names": [name]}
+    task = TabularTask([[[1]] * 3], behavior=[0.2, 0.3, 0.5], targets=[1, 0, 0], cumulants=1, **names)
+    for mode in ("human", "ansi"):
+        env = ShowLearning(ETD(TabularEnv(task), 0.1), mode)
+        env.reset(seed=0)
+        env.step(2)
+        assert not set(env.render() or "") & set("\0\x1b\udc80")
+        env.close()
+    game = playing.Game(TabularEnv(task), 0)
+    game.press(pygame.K_LEFT)
+    assert game.info["behavior_prob"] == 0.2 and "1: retreat" in game.help and game.frame()
+
+
+def test_a_log_gets_a_few_lines_and_a_terminal_a_bar(capsys, monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 10 * next(clock)))
+    list(progress.each("Working", range(1000)))
+    log = capsys.readouterr().err
+    assert re.findall(r"^Working (\d+)%", log, re.MULTILINE) == [str(n) for n in range(0, 101, 10)] and "\r" not in log
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    list(progress.each("Working", range(1000)))
+    assert "\rWorking   0%|" in capsys.readouterr().err
