@@ -59,21 +59,37 @@ def is_known(layer: Env) -> bool:
 def detached_copy(env: Env) -> Env:
     """A copy that shares no state with the env, draws nothing, and writes to none of its open files."""
     copies: dict[int, Any] = {}
-    twin = env
+    twin, kept = env, []
     for layer in layers(env):
         authors = _authors(layer)
-        if authors & _DRAWING and authors <= _PASSIVE:
-            copies[id(layer)] = twin
-            continue
-        # Not `deepcopy`, which makes an `EzPickle` env afresh and so loses what was done to it since.
-        twin = copies[id(layer)] = object.__new__(type(layer))
+        if not (authors & _DRAWING and authors <= _PASSIVE):
+            # Not `deepcopy`, which makes an `EzPickle` env afresh and so loses what was done to it since.
+            twin = object.__new__(type(layer))
+            kept.append(layer)
+        copies[id(layer)] = twin
+    twins = dict(copies)
+    for layer in kept:
         for name, value in vars(layer).items():
             if name in ("step", "reset") and not isinstance(value, types.MethodType):
                 raise TypeError(f"its {name} has been replaced by a function, which would act on the original")
-            vars(twin)[name] = _copy_or_stand_in(value, copies)
-        if not isinstance(twin, gym.Wrapper):
-            vars(twin).update(render_mode=None, opens_window=False)
+            function = isinstance(value, types.FunctionType)
+            vars(twins[id(layer)])[name] = _rebound(value, twins) if function else _copy_or_stand_in(value, copies)
+    vars(twin.unwrapped).update(render_mode=None, opens_window=False)
     return twin
+
+
+def _rebound(function: types.FunctionType, twins: dict[int, Any]) -> types.FunctionType:
+    """The function, looking at the copy where it looked at the env, as `lambda r: r - env.unwrapped.s` does."""
+
+    def moved(value: Any) -> Any:
+        return twins.get(id(value), value)
+
+    cells = tuple(types.CellType(moved(cell.cell_contents)) for cell in function.__closure__ or ())
+    names = {name: moved(value) for name, value in function.__globals__.items()}
+    defaults = tuple(map(moved, function.__defaults__ or ()))
+    result = types.FunctionType(function.__code__, names, function.__name__, defaults, cells)
+    result.__kwdefaults__ = {name: moved(value) for name, value in (function.__kwdefaults__ or {}).items()}
+    return result
 
 
 def _copy_or_stand_in(value: Any, copies: dict[int, Any]) -> Any:

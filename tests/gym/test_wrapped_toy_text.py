@@ -110,6 +110,14 @@ def test_a_change_to_one_step_that_a_random_walk_never_takes():
         task_from_toy_text(wrappers.TransformReward(corridor, lambda reward: 2 * reward), TARGET)
 
 
+def test_a_function_that_looks_into_the_env_sees_the_copy():
+    env = lake()
+    env.reset(seed=0)
+    env = wrappers.TransformReward(env, lambda reward: reward - (env.unwrapped.s == 5))
+    with pytest.raises(ValueError, match="led to termination and paid -1"):
+        task_from_toy_text(env, TARGET)
+
+
 def test_the_users_env_is_not_disturbed(tmp_path, capsys):
     with open(tmp_path / "log", "w") as file:
         recorded = wrappers.RecordVideo(lake(render_mode="rgb_array"), tmp_path / "videos", lambda episode: episode > 0)
