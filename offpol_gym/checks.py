@@ -86,7 +86,7 @@ def array(name: str, value: Any) -> Array:
         if given.dtype.kind in "cmM":  # NumPy would drop an imaginary part, and count a date's ticks
             raise TypeError(f"it holds {given.dtype}")
         result = given.astype(np.float64, order="C")
-    except (TypeError, ValueError, RuntimeError) as error:
+    except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     return np.where(value.mask, np.nan, result) if _is_masked(value) else result
 

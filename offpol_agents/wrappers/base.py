@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, ClassVar, SupportsFloat, TypeVar
 
 import gymnasium as gym
@@ -19,6 +19,7 @@ from offpol_agents.sources.single import Env, SingleEnv
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.predictions import Policy
+from offpol_gym.tabular.stacks import layers
 
 StepSize = float | Callable[[int], float]
 Constructor = TypeVar("Constructor", bound=Callable[..., None])
@@ -45,17 +46,6 @@ _ARGUMENTS = {
     "behavior": "a function from the observation to the probabilities that really pick the actions, "
     'in place of info["behavior_policy"].',
 }
-
-
-def layers(env: Env) -> Iterator[Env]:
-    """The env and everything inside it, outermost first."""
-    yield env
-    if isinstance(env, gym.Wrapper):
-        yield from layers(env.env)
-
-
-def has_time_limit(env: Env) -> bool:
-    return any(isinstance(layer, gym.wrappers.TimeLimit) for layer in layers(env))
 
 
 class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

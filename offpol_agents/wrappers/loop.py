@@ -8,14 +8,15 @@ import numpy as np
 
 from offpol_agents.core.monitors import MismatchTest
 from offpol_agents.core.state import EARLY
-from offpol_agents.wrappers.base import Env, LearnerWrapper, layers
+from offpol_agents.wrappers.base import Env, LearnerWrapper
 from offpol_gym import TabularEnv, checks
 from offpol_gym.checks import Array
+from offpol_gym.tabular.stacks import layers
 
 
 def learner_in(env: Env) -> LearnerWrapper:
     """The outermost learner around an env."""
-    for layer in layers(env):
+    for layer in reversed(layers(env)):
         if isinstance(layer, LearnerWrapper):
             return layer
     raise ValueError(f"env must be wrapped in a learner, as in offpol_agents.TD(env, alpha=0.01), got {env}")

@@ -5,11 +5,21 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from offpol_agents import TD, BehaviorMismatchWarning, CoverageWarning, run
+from offpol_agents import (
+    ETD,
+    LSTD,
+    TD,
+    TDRC,
+    BehaviorMismatchWarning,
+    CoverageWarning,
+    ImpossiblePredictionWarning,
+    Learner,
+    run,
+)
 from offpol_agents.core.monitors import MismatchTest
 from offpol_gym import Prediction, PredictionWrapper
 
-from helpers import make, play
+from helpers import NAMES, make, play, task_of
 
 
 def warnings_from(env, choose, steps, info=None):
@@ -80,3 +90,51 @@ def test_a_behavior_that_leaves_out_a_target_action():
     with pytest.warns(CoverageWarning, match="'left'") as caught:
         run(TD(env, 0.01, behavior=lambda obs: [0, 1]), 30)
     assert len(caught) == 1
+
+
+def cliff():
+    """Up, along the top, and down at the end, with a tenth of the actions at random."""
+    best = [2 if state % 12 == 11 else 1 if state < 12 else 0 for state in range(48)]
+    policy = 0.9 * np.eye(4)[best] + 0.025
+    return PredictionWrapper(gym.make("CliffWalking-v1"), [Prediction("safe", policy.__getitem__, discount=0.99)])
+
+
+def test_a_positive_value_where_no_reward_is():
+    """Whether the number is asked for or not, and only once."""
+    with pytest.warns(ImpossiblePredictionWarning, match=r"'safe' is impossible.*-100 to -1.* to 0 can be") as caught:
+        run(ETD(cliff(), alpha=2**-6), 20_000)
+    assert len(caught) == 1
+    env = TD(cliff(), alpha=0.1)
+    run(env, 2000)
+    env.learner.core.memory.tables["w"][36] = 47
+    with pytest.warns(ImpossiblePredictionWarning, match="gives 47 for this observation"):
+        env.predict(36)
+
+
+def test_a_huge_error_that_has_not_diverged():
+    env = TD(make("FourRooms"), alpha=2**-5, lam=0.9)
+    with pytest.warns(ImpossiblePredictionWarning):
+        errors = run(env, 6000)
+    assert 10 < errors.max() < np.inf
+
+
+def test_least_squares_is_judged_when_it_is_read():
+    """x′ = 2.2x at γ = 0.45 gives A = 0.01 and so a value of 100, where cumulants of 1 allow at most 1.82."""
+    learner = Learner(LSTD)
+    for _ in range(1000):
+        learner.update([1], [2.2], cumulants=1, discounts=0.45, target_probs=1, behavior_prob=1)
+    with pytest.warns(ImpossiblePredictionWarning, match="gives 100 .* 0 to 1.82"):
+        assert learner.weights == pytest.approx(100)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", NAMES)
+def test_well_behaved_runs_are_quiet(name, tmp_path):
+    start = {} if name == "Baird" else {"initial_weights": np.full(task_of(name).features.shape[1], -30)}
+    for given in ({}, start):
+        run(env := TDRC(make(name), alpha=2**-7, **given), 2500)
+        env.save(tmp_path / "saved.npz")
+        run(loaded := TDRC(make(name), alpha=2**-7), 1)
+        loaded.load(tmp_path / "saved.npz")
+        run(loaded, 1000)
+        assert np.isfinite(loaded.predict(task_of(name).features)).all()

@@ -1,12 +1,21 @@
+import functools
+import json
+import operator
 import os
+import re
+import tracemalloc
 
+import gymnasium as gym
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
-from offpol_agents import ETD, GTD, TD, Learner, run
+from offpol_agents import ETD, GTD, LSTD, TD, TDRC, Learner, SparseVector, TileCoder, run
+from offpol_agents.core import signals
 from offpol_agents.wrappers import LEARNERS
+from offpol_gym import PredictionSet, PredictionWrapper
 
+import released
 from helpers import DATA, arguments, make, play
 
 
@@ -109,3 +118,125 @@ def test_divergence_is_saved(tmp_path):
     env.save(tmp_path / "saved")
     other.load(tmp_path / "saved")
     assert other.diverged and other.value_error() == np.inf
+
+
+def sparse_step(learner, step, reward):
+    ends = SparseVector([step], 100), SparseVector([step + 1], 100)
+    learner.update(*ends, cumulants=reward, discounts=0.5, target_probs=1, behavior_prob=1)
+
+
+def test_format_2_still_opens():
+    """The sample is TDRC(1) with α = 0.5 after steps from feature 0, which paid 1, and from feature 1, which paid 0.
+
+    So w = (0.5, 0), z = (0.5, 1), and h₀ = 0.5 · 0.5 lies under a running scale. The third step has δ = 1.
+    """
+    learner = Learner(TDRC, alpha=0.5, lam=1)
+    learner.load(DATA / "learner-v2.npz")
+    sparse_step(learner, 2, 1)
+    assert_allclose(learner.weights[0, :4], [0.5 + 0.125, 0.25, 0.5, 0])
+    assert_allclose(learner.core.memory.read("h")[:3, 0], [0.125 + 0.125, 0.25, 0.5])
+
+
+def tiled(learner):
+    env = PredictionWrapper(gym.make("MountainCar-v0"), [PredictionSet(2, [0.3, 0.3, 0.4])])
+    return learner(env, **arguments(learner), features=TileCoder(env.observation_space, 2, 6))
+
+
+SAMPLES = {
+    "dense": lambda: GTD(make("Collision"), 0.05, 0.5),
+    "sparse": lambda: tiled(TDRC),
+    "least squares": lambda: tiled(LSTD),
+}
+
+
+def continued(make_learner, path):
+    env = make_learner()
+    env.load(path)
+    if position := env.learner.core.stream(0).position:
+        numbers = {"cumulants": 1, "discounts": 0.9, "target_probs": 1, "interest": 1}
+        now = signals.table(numbers, 1.0, False, len(env.weights), None)
+        env.learner.core.learn(env.learner.core.stream(0), position.x, position.x, now)
+    return env.weights, env.learner.steps, env.learner.params
+
+
+@pytest.mark.parametrize("name", [*SAMPLES, "version 1"])
+def test_a_flipped_bit_or_a_cut_gives_the_same_numbers_or_an_error(name, tmp_path):
+    path, make_learner = tmp_path / "saved.npz", SAMPLES.get(name, released.learners()["HTD-collision"])
+    if name in SAMPLES:
+        run(env := make_learner(), 43)
+        env.save(path)
+    else:
+        path.write_bytes((DATA / "release-0.1" / "HTD-collision.npz").read_bytes())
+    good, expected, rng = path.read_bytes(), continued(make_learner, path), np.random.default_rng(0)
+    headers = [found.start() for found in re.finditer(rb"PK\x01\x02|PK\x03\x04|PK\x05\x06|\x93NUMPY", good)]
+    places = np.concatenate([rng.choice(headers, 120) + rng.integers(60, size=120), rng.integers(len(good), size=40)])
+    for trial, place in enumerate(places % len(good)):
+        bad = bytearray(good if trial % 10 else good[:place])
+        if trial % 10:
+            bad[place] ^= 1 << rng.integers(8)
+        path.write_bytes(bad)
+        try:
+            assert_equal(continued(make_learner, path), expected)
+        except ValueError as error:
+            assert "saved.npz" in str(error)
+
+
+def paths_in(value, path=()):
+    yield path
+    if isinstance(value, dict | list):
+        for key in list(value if isinstance(value, dict) else range(len(value)))[:20]:
+            yield from paths_in(value[key], (*path, key))
+
+
+@pytest.mark.filterwarnings("ignore:.* in the file and")
+@pytest.mark.parametrize("name", ["sparse", "least squares"])
+def test_a_foreign_header_never_gives_another_kind_of_error(name, tmp_path):
+    run(env := SAMPLES[name](), 43)
+    env.save(path := tmp_path / "saved.npz")
+    text, rng = str(np.load(path)["header"]), np.random.default_rng(0)
+    for *parents, key in list(paths_in(json.loads(text)))[1:]:
+        header = json.loads(text)
+        functools.reduce(operator.getitem, parents, header)[key] = [None, -1, "x", [], 10**30][rng.integers(5)]
+        rewrite(path, header=json.dumps(header))
+        try:
+            continued(SAMPLES[name], path)
+        except ValueError as error:
+            assert "saved.npz" in str(error)
+
+
+@pytest.mark.parametrize("held", [[0, 0, 1], [0, 1, 10**6], [0, 1, -5], [0.5, 1, 2]])
+def test_indices_in_a_file_are_checked_before_any_kernel_sees_them(held, tmp_path):
+    path = tmp_path / "saved.npz"
+    path.write_bytes((DATA / "learner-v2.npz").read_bytes())
+    rewrite(path, held_0=np.concatenate([np.load(path)["held_0"][3:], held]))
+    with pytest.raises(ValueError, match="damaged"):
+        Learner(TDRC, alpha=0.5, lam=1).load(path)
+
+
+@pytest.mark.parametrize("array", ["weights", "h", "features", "z_0", "header", "format_version"])
+@pytest.mark.parametrize("shaped", [True, False])
+def test_nothing_large_is_unpacked_from_a_file_that_does_not_fit(array, shaped, tmp_path):
+    run(env := SAMPLES["dense"](), 43)
+    env.save(path := tmp_path / "saved.npz")
+    large = " " * 10**7 if array == "header" else np.zeros((1, 5 * 10**6))
+    np.savez_compressed(path, **{**np.load(path), array: large})
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"saved\.npz"):
+        (env if shaped else Learner(GTD, alpha=0.05, lam=0.5)).load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**6
+
+
+def test_weights_of_another_tile_coder_of_the_same_size_are_refused(tmp_path):
+    run(env := tiled(TD), 10)
+    env.save(tmp_path / "saved.npz")
+    other = TileCoder(env.observation_space, 2, 6, bounds={0: (-1, 0)})
+    with pytest.raises(ValueError, match="other features"):
+        TD(env.env, **arguments(TD), features=other).load(tmp_path / "saved.npz")
+
+
+def test_features_in_small_units_are_still_told_apart(tmp_path):
+    TD(make("Boyan", features=1e-14 * np.eye(13)), 0.1).save(tmp_path / "saved.npz")
+    with pytest.raises(ValueError, match="other features"):
+        TD(make("Boyan", features=1e-14 * np.eye(13)[::-1]), 0.1).load(tmp_path / "saved.npz")

@@ -2,11 +2,13 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from offpol_agents.core.method import Method, check_parameter, suggestion
+from offpol_agents.core.monitors import WrapperWarning
 from offpol_agents.engine.job import default_steps
 from offpol_agents.study.sweeps.source import Source
 from offpol_agents.wrappers import PAPER_LEARNERS, AltLifeTD
@@ -59,9 +61,11 @@ def _method(learner: Any) -> Method:
         if "method" in vars(kind):
             break
         if changed := [name for name in ("__init__", "step", "reset") if name in vars(kind)]:
-            raise ValueError(
+            warnings.warn(
                 f"a sweep runs only a learner's rule, so it can't apply {kind.__name__}.{changed[0]}; "
-                "write the change as a rule, with from_rule"
+                "write the change as a rule, with from_rule",
+                WrapperWarning,
+                stacklevel=5,
             )
     return method
 
