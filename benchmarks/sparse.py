@@ -86,7 +86,7 @@ def growth(how):
     """The time for a hundred times the features, for each online learner."""
     ratios = {}
     for learner in offpol_agents.wrappers.LEARNERS:
-        if not learner.method.least_squares and "alpha" in learner.method.defaults:
+        if not learner.method.least_squares:
             GIVEN.update(beta=0.5, zeta=0.45, psi_0=2.0)
             seconds = best_seconds({size: updater(size, 1, 1000, learner) for size in (10**4, 10**6)}, 5)
             ratios[learner.__name__] = seconds[10**6] / seconds[10**4]

@@ -15,7 +15,7 @@ DATA = ROOT / "tests" / "data"
 REFERENCE = json.loads((DATA / "weights.json").read_text())
 COLLISION_FEATURES = REFERENCE[0]["kwargs"]["features"]
 NAMES = ["Collision", "FourRooms", "HighVarianceFourRooms", "Baird", "Boyan", "RandomWalk"]
-ONLINE = [learner for learner in LEARNERS if not learner.method.least_squares]
+ONLINE = [learner for learner in LEARNERS if "alpha" in learner.method.defaults]
 
 
 def make(name, **kwargs):

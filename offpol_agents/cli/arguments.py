@@ -28,6 +28,7 @@ PARAMETERS = {
     "correction": "where ρ goes: full or partial",
     "weighting": "for the learners with two step sizes: excursion, emphatic or alternative-life",
     "regularization": "TDRC's pull on h",
+    "horizon": "the steps that AutoTD remembers",
     "c_bar": "VTrace's cap in the trace",
     "rho_bar": "VTrace's cap in the update",
     "psi_0": "ABTD's ψ_0",

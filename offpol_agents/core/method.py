@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents.rules import Params, Rule, Transition, td, traces
+from offpol_agents.rules import Params, Rule, Transition, auto, td, traces
+from offpol_agents.rules.base import Declared
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.tabular import exact
@@ -32,6 +33,8 @@ def suggestion(word: str, options: Collection[str]) -> str:
 def check_parameter(name: str, value: Any) -> float | str:
     if name in CHOICES:
         return checks.choice(name, value, CHOICES[name])
+    if name == "horizon":
+        return checks.number(name, math.inf if value is None else value, inf=True)
     if name in _FRACTIONS:
         return checks.number(name, value, 0, 1)
     return checks.number(name, value, 0 if name in _SIZES + _CAPS else -math.inf, inf=name in _CAPS)
@@ -51,7 +54,13 @@ class Method:
 
     @property
     def builtin(self) -> bool:
-        return inspect.isfunction(self.rule) and self.rule.__module__.startswith("offpol_agents.rules.")
+        function = self.rule.rule if isinstance(self.rule, Declared) else self.rule
+        return inspect.isfunction(function) and function.__module__.startswith("offpol_agents.rules.")
+
+    @property
+    def self_tuning(self) -> bool:
+        """Whether it learns online with no step size, so that its defaults are meant to be used as they are."""
+        return "alpha" not in self.defaults and not self.least_squares
 
     def parameters(self, given: Mapping[str, Any], task: TabularTask | None) -> dict[str, Any]:
         """Every parameter, checked, with defaults filled in. `alpha` may be a schedule."""
@@ -71,8 +80,11 @@ class Method:
         for name, value in values.items():
             if value is REQUIRED:
                 raise ValueError(f"{self.name} needs a value for {name}")
-            if not (name == "alpha" and callable(value)) and not (value is None and self.defaults[name] is None):
+            unset = value is None and self.defaults[name] is None and name != "horizon"
+            if not (name == "alpha" and callable(value)) and not unset:
                 values[name] = check_parameter(name, value)
+        if self.rule is auto.auto_td:
+            checks.number("horizon", values["horizon"], 2, inf=True)
         return {**values, **self.fixed}
 
     def fixed_point(self, task: TabularTask, params: Mapping[str, Any]) -> Array:

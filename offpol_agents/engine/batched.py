@@ -18,7 +18,7 @@ _CARRIED = [COLUMNS.index(name) for name in FROM_PREVIOUS.values()]
 
 
 def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
-    count = len(job.params["alpha"]) if shifts is None else len(shifts)
+    count = job.settings if shifts is None else len(shifts)
     parts = []
     for shape, group in itertools.groupby(zip(job.problems, job.seeds, strict=True), lambda run: run[0].initial.shape):
         runs, size = list(group), max(1, _ELEMENTS // (count * shape[0] * shape[1]))

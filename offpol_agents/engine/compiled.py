@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine import streams
-from offpol_agents.engine.codegen import DEAD, EVENT, FIELDS, LANES, SUM, call, field_slots, kernel_for
+from offpol_agents.engine.codegen import call, kernel_for
+from offpol_agents.engine.emitters import DEAD, EVENT, FIELDS, LANES, SUM, field_slots
 from offpol_agents.engine.job import BINS, Job, StoppedError, Totals
 from offpol_agents.engine.tracing import Program
 from offpol_agents.rules.base import COLUMNS
@@ -51,10 +52,17 @@ def _drive(
                 sums[block, bins[index], lane] += memory[block, SUM, lane] if alive else np.inf
 
 
+def _bands(scale: Array) -> Array:
+    """Where each row's entries begin and end. With one feature for each state, most rows have only one."""
+    filled = np.atleast_2d(scale) != 0
+    first, last = filled.argmax(1), filled.shape[1] - filled[:, ::-1].argmax(1)
+    return np.column_stack([first, last * filled.any(1)]).ravel()
+
+
 def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
     assert isinstance(job.rule, Program)
     layout = job.rule.layout
-    count = len(job.params["alpha"]) if shifts is None else len(shifts)
+    count = job.settings if shifts is None else len(shifts)
     # Settings that diverge end up side by side, and a block stops once all of its settings have.
     order = np.argsort(job.params.get("alpha", np.ones(count)) * np.maximum(job.params.get("eta", 1), 1), stable=True)
     lanes = order[np.minimum(np.arange(-(-count // LANES) * LANES), count - 1)].reshape(-1, LANES)
@@ -82,7 +90,9 @@ def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDA
                 memory[:, field_slots(layout, name, width)] = problem.initial[k][:, None]
             if shifts is not None:
                 memory[:, field_slots(layout, "w", width)] += shifts[lanes].swapaxes(1, 2)
-            error = np.concatenate([problem.floor[k, None], problem.offset[k], problem.scale[k].ravel()])
+            error = np.concatenate(
+                [problem.floor[k, None], problem.offset[k], problem.scale[k].ravel(), _bands(problem.scale[k])]
+            )
             tables = [np.ascontiguousarray(table) for table in (problem.features[k], rows, error, events)]
             _select(steps, problem.ends, rows, problem.idle[k], stretches, events, cuts)
             _drive(

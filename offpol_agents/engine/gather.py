@@ -7,7 +7,7 @@ from typing import Any
 from llvmlite import ir
 
 from offpol_agents.engine.jit import Function
-from offpol_agents.engine.lanes import DOUBLE, INDEX
+from offpol_agents.engine.lanes import DOUBLE, INDEX, loop
 
 _SLOT, _BYTE = ir.IntType(32), ir.IntType(8)
 
@@ -33,7 +33,7 @@ def kernel() -> Callable[..., int]:
         b.store(b.load(f.entry(values, DOUBLE, i)), f.entry(local, DOUBLE, row))
         return [b.add(count, b.zext(new, INDEX))]
 
-    f.loop(most, [], wipe)
-    [count] = f.loop(length, [count], functools.partial(place, "indices", "values", "x"))
-    [count] = f.loop(next_length, [count], functools.partial(place, "next_indices", "next_values", "x_next"))
+    loop(b, most, [], wipe)
+    [count] = loop(b, length, [count], functools.partial(place, "indices", "values", "x"))
+    [count] = loop(b, next_length, [count], functools.partial(place, "next_indices", "next_values", "x_next"))
     return f.compile(count)

@@ -31,24 +31,6 @@ class Function:
         """A pointer into an array whose entries are of this kind."""
         return self.builder.gep(self.builder.inttoptr(self._data[array], kind.as_pointer()), [index])
 
-    def loop(self, count: Any, carried: Sequence[Any], body: Callable[..., Sequence[Any]]) -> list[Any]:
-        """`for i in range(count): carried = body(i, *carried)`."""
-        b = self.builder
-        entry, head, inside, after = b.block, *(b.append_basic_block() for _ in range(3))
-        b.branch(head)
-        b.position_at_end(head)
-        starts = [INDEX(0), *carried]
-        index, *values = variables = [b.phi(start.type) for start in starts]
-        b.cbranch(b.icmp_signed("<", index, count), inside, after)
-        b.position_at_end(inside)
-        following = [b.add(index, INDEX(1)), *body(index, *values)]
-        for variable, start, value in zip(variables, starts, following, strict=True):
-            variable.add_incoming(start, entry)
-            variable.add_incoming(value, b.block)
-        b.branch(head)
-        b.position_at_end(after)
-        return values
-
     def compile(self, result: Any) -> Callable[..., int]:
         self.builder.ret(result)
         binding.initialize_native_target()

@@ -22,6 +22,11 @@ class Job(NamedTuple):
     problems: Sequence[Problem]  # one for each run
     seeds: Sequence[int]
     steps: int
+    least_squares: bool = False
+
+    @property
+    def settings(self) -> int:
+        return next(len(values) for values in self.params.values() if not isinstance(values, str))
 
 
 class Totals(NamedTuple):

@@ -1,5 +1,6 @@
-"""A graph's elementwise operations as LLVM instructions, each on a few lanes of doubles."""
+"""A graph's elementwise operations as LLVM instructions, each on a few lanes of doubles, and loops."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -8,6 +9,24 @@ DOUBLE, INDEX = ir.DoubleType(), ir.IntType(64)
 _ARITHMETIC = {"add": "fadd", "subtract": "fsub", "multiply": "fmul", "divide": "fdiv"}
 _COMPARISONS = {"less": "<", "less_equal": "<=", "equal": "==", "not_equal": "!="}
 _FUNCTIONS = {"sqrt": "sqrt", "absolute": "fabs"}
+
+
+def loop(b: Any, count: Any, carried: Sequence[Any], body: Callable[..., Sequence[Any]]) -> list[Any]:
+    """`for i in range(count): carried = body(i, *carried)`."""
+    entry, head, inside, after = b.block, *(b.append_basic_block() for _ in range(3))
+    b.branch(head)
+    b.position_at_end(head)
+    starts = [INDEX(0), *carried]
+    index, *values = variables = [b.phi(start.type) for start in starts]
+    b.cbranch(b.icmp_signed("<", index, count), inside, after)
+    b.position_at_end(inside)
+    following = [b.add(index, INDEX(1)), *body(index, *values)]
+    for variable, start, value in zip(variables, starts, following, strict=True):
+        variable.add_incoming(start, entry)
+        variable.add_incoming(value, b.block)
+    b.branch(head)
+    b.position_at_end(after)
+    return values
 
 
 class Lanes:
@@ -21,6 +40,9 @@ class Lanes:
         """One double in every lane."""
         single = self.builder.insert_element(self.constant(0.0), value, ir.IntType(32)(0))
         return self.builder.shuffle_vector(single, single, ir.Constant(ir.VectorType(ir.IntType(32), self.count), None))
+
+    def add_product(self, total: Any, left: Any, right: Any) -> Any:
+        return self.apply("add", total, self.apply("multiply", left, right))
 
     def apply(self, op: str, *args: Any) -> Any:
         b = self.builder

@@ -28,8 +28,8 @@ def score(job: Job, stop: NDArray[np.bool_] | None = None) -> Scores:
     """Run the job. Setting `stop[0]` from another thread ends it early, with `StoppedError`."""
     stop = np.zeros(1, dtype=bool) if stop is None else stop
     edges = bin_edges(job.steps)
-    if "alpha" not in job.params:
-        final = np.array([_least_squares(job, setting, stop) for setting in range(len(job.params["lam"]))])
+    if job.least_squares:
+        final = np.array([_least_squares(job, setting, stop) for setting in range(job.settings)])
         runs = np.stack([np.full_like(final, np.nan), final, np.isinf(final)], 1)
         return Scores(runs, np.full((len(final), 2, len(edges) - 1), np.nan))
     totals = _simulate(job, None, stop)

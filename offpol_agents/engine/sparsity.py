@@ -57,6 +57,8 @@ def _fold(graph: Graph, node: Node, args: list[Symbol], never_negative: list[str
     """More folding than `Graph` does, whose results are the hashes in results folders and can't change."""
     if node.op == "where" and (args[1].index == args[2].index or all(map(_is_zero, args[1:]))):
         return graph.wrap(0.0, node.vector) if _is_zero(args[1]) else args[1]
+    if node.op == "divide" and args[1].node.value == np.inf:
+        return graph.wrap(0.0, node.vector)
     if node.op == "maximum" and any(map(_is_zero, args)):
         for arg in args:
             if arg.node.value in never_negative:

@@ -7,7 +7,8 @@ from typing import Any
 from llvmlite import ir
 
 from offpol_agents.engine.jit import Function
-from offpol_agents.engine.lanes import DOUBLE, INDEX, Lanes
+from offpol_agents.engine.lanes import DOUBLE, INDEX, Lanes, loop
+from offpol_agents.engine.passes import Passes
 from offpol_agents.engine.tracing import Program
 from offpol_agents.rules.base import COLUMNS, DIVERGED_NORM, FROM_PREVIOUS
 
@@ -26,9 +27,8 @@ class _Block:
 
     def __init__(self, f: Function, program: Program, predictions: int, indexed: bool, first: Any, width: int) -> None:
         self.f, self.b, self.lanes = f, f.builder, Lanes(f.builder, width)
-        self.program, self.nodes = program, program.general.nodes
+        self.program = program
         self.predictions, self.indexed, self.first = predictions, indexed, first
-        self.numbers: dict[int, Any] = {}
 
     def _cells(self, table: str, row: Any) -> Any:
         offset = self.b.add(self.b.mul(row, INDEX(self.predictions)), self.first)
@@ -52,55 +52,11 @@ class _Block:
         column = INDEX(COLUMNS.index(FROM_PREVIOUS.get(field, field)))
         return self.b.load(self._cells("before" if field in FROM_PREVIOUS else "now", column), align=8)
 
-    def _value(self, index: int, row: Any, known: dict[int, Any]) -> Any:
-        if index not in known:
-            node = self.nodes[index]
-            if node.op == "input":
-                known[index] = self._input(node.value, row)
-            elif node.op == "constant":
-                known[index] = self.lanes.constant(node.value)
-            else:
-                known[index] = self.lanes.apply(node.op, *(self._value(arg, row, known) for arg in node.args))
-        return known[index]
+    def _output(self, name: str, row: Any, value: Any) -> None:
+        self.b.store(value, self._field(name, row), align=8)
 
-    def _add_product(self, total: Any, left: Any, right: Any) -> Any:
-        return self.lanes.apply("add", total, self.lanes.apply("multiply", left, right))
-
-    def _sum_dots(self, dots: list[int], count: Any) -> None:
-        def body(row: Any, *totals: Any) -> list[Any]:
-            known = dict(self.numbers)
-            pairs = [[self._value(arg, row, known) for arg in self.nodes[dot].args] for dot in dots]
-            return [self._add_product(total, *pair) for total, pair in zip(totals, pairs, strict=True)]
-
-        self.numbers.update(zip(dots, self.f.loop(count, [self.lanes.constant(0.0)] * len(dots), body), strict=True))
-
-    def _store(self, vectors: bool, row: Any) -> dict[str, Any]:
-        known, body = dict(self.numbers), self.program.general
-        outputs = [(name, index) for name, index in body.outputs if self.nodes[index].vector == vectors]
-        values = {name: self._value(index, row, known) for name, index in outputs}
-        for name in filter(body.changes, values):
-            self.b.store(values[name], self._field(name, row), align=8)
-        return values
-
-    def emit(self, count: Any) -> Any:
-        """One pass over the rows for each round of dot products that need the last, then one that writes."""
-        rounds: list[int] = []
-        for node in self.nodes:
-            rounds.append(max((rounds[arg] for arg in node.args), default=0) + (node.op == "dot"))
-        for current in range(max(rounds) + 1):
-            due = [index for index, node in enumerate(self.nodes) if rounds[index] == current and not node.vector]
-            if dots := [index for index in due if self.nodes[index].op == "dot"]:
-                self._sum_dots(dots, count)
-            for index in due:
-                self._value(index, INDEX(0), self.numbers)
-
-        def write(row: Any, norm: Any) -> list[Any]:
-            w = self._store(True, row)["w"]
-            return [self._add_product(norm, w, w)]
-
-        [norm] = self.f.loop(count, [self.lanes.constant(0.0)], write)
-        self._store(False, INDEX(0))
-        return self._newly_diverged(norm)
+    def emit(self, rows: Any) -> Any:
+        return self._newly_diverged(Passes(self.lanes, self.program.general, self._input, self._output).emit(rows))
 
     def _newly_diverged(self, norm: Any) -> Any:
         b, flags = self.b, ir.VectorType(_BYTE, self.lanes.count)
@@ -121,7 +77,7 @@ def kernel_for(program: Program, predictions: int, indexed: bool) -> Callable[..
 
     diverged = _BIT(0)
     if whole:
-        [diverged] = f.loop(INDEX(whole), [diverged], lambda i, flag: [block(b.mul(i, INDEX(_LANES)), _LANES, flag)])
+        [diverged] = loop(b, INDEX(whole), [diverged], lambda i, flag: [block(b.mul(i, INDEX(_LANES)), _LANES, flag)])
     if rest:
         diverged = block(INDEX(predictions - rest), rest, diverged)
     return f.compile(b.zext(diverged, INDEX))

@@ -14,6 +14,7 @@ from offpol_agents.wrappers.learners import (
     TD,
     TDRC,
     AltLifeTD,
+    AutoTD,
     ETDBeta,
     GradientABTD,
     LSAltTD,

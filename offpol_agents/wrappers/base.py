@@ -38,6 +38,7 @@ _ARGUMENTS = {
     "rho_bar": "caps ρ in δz. A cap that bites changes what is predicted.",
     "psi_0": "1 / the largest max(b, π). By default from the task.",
     "psi_max": "1 / the smallest positive max(b, π). By default from the task.",
+    "horizon": "how many steps to remember, for a target that changes. By default, all of them.",
     "regularization": "how strongly h is pulled toward 0.",
     "weighting": '"excursion", "emphatic" or "alternative-life": m as in TD, ETD or AltLifeTD.',
     "correction": '"full": δz = ρ(R + γ′w·x′ − w·x)z. "partial": δz = (ρ(R + γ′w·x′) − w·x)z.',

@@ -10,7 +10,7 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from offpol_agents.features import Features
-from offpol_agents.rules import gradient, td, traces
+from offpol_agents.rules import auto, gradient, td, traces
 from offpol_agents.wrappers.base import Env, LearnerWrapper, StepSize, constructor
 from offpol_gym.predictions import Policy
 
@@ -286,6 +286,32 @@ class TDRC(LearnerWrapper, rule=gradient.tdrc):
     ) -> None: ...
 
 
+class AutoTD(LearnerWrapper, rule=auto.auto_td, decay=None):
+    """Off-policy TD(λ) with no step size to choose. It has no proof of convergence.
+
+    In outline, with a fast iterate u, a step size α_j for each feature, and N steps so far:
+
+        α_j ∝ 1 / (the feature's scale² · √(its visits · the share of δ that is noise))
+        z ← γλρ z + ρ i α x, as a dutch trace, cut where ratios make it too long
+        u ← u + δ z, with a residual-gradient term while values run away
+        w ← w + (4 / N)(u − w), and faster while errors share a sign
+
+    Source: this project. docs/auto.md says where its ideas come from.
+    """
+
+    @constructor
+    def __init__(
+        self,
+        env: Env,
+        lam: float = 0.9,
+        horizon: float | None = None,
+        *,
+        initial_weights: ArrayLike | None = None,
+        features: Features | None = None,
+        behavior: Policy | None = None,
+    ) -> None: ...
+
+
 class LSTD(_LeastSquares, rule=td.sum_td, weighting="excursion", correction="full"):
     """Least squares with TD's trace. It solves only when its weights are read.
 
@@ -321,4 +347,4 @@ class LSAltTD(_LeastSquares, rule=td.sum_td, weighting="alternative-life", corre
 
 PAPER_LEARNERS = (TD, AltLifeTD, GTD, GTD2, HTD, ProximalGTD, ProximalGTD2, ETD, ETDBeta, TreeBackup, VTrace, ABTD)
 BASELINES = (LSTD, LSETD, LSAltTD)
-LEARNERS: tuple[type[LearnerWrapper], ...] = (*PAPER_LEARNERS, GradientABTD, TDRC, *BASELINES)
+LEARNERS: tuple[type[LearnerWrapper], ...] = (*PAPER_LEARNERS, GradientABTD, TDRC, AutoTD, *BASELINES)

@@ -92,16 +92,14 @@ def test_a_wrong_argument_names_the_learner_and_suggests_the_right_one(learner):
         learner()
 
 
-@pytest.mark.parametrize("name", ["psi_0", "psi_max", "host", "name", "copy", "verbose", "envs", "arguments"])
-def test_a_rules_parameter_works_or_is_refused_whatever_its_name(name):
+@pytest.mark.parametrize("name", ["psi_0", "psi_max", "host", "name", "copy", "arguments"])
+def test_a_rules_parameter_works_whatever_its_name(name):
     from offpol_agents.sb3 import PredictionCallback
     from offpol_agents.vector import VectorLearner
 
-    try:
-        learner = from_rule(lambda s, t, p: s._replace(w=s.w + getattr(p, name) * t.x), **{name: 1.0})
-    except ValueError as error:
-        assert name in str(error)
-        return
+    learner = from_rule(lambda s, t, p: s._replace(w=s.w + getattr(p, name) * t.x), **{name: 1.0})
+    with pytest.raises(ValueError, match="verbose"):  # the callback would keep it for itself
+        PredictionCallback(from_rule(lambda s, t, p: s, verbose=1), alpha=0.1, verbose=3)
     given = {"alpha": 0.1, name: 3.0}
     callback = PredictionCallback(learner, **given)
     A2C("MlpPolicy", make("Boyan")).learn(5, callback=callback)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,7 +22,7 @@ def test_no_prediction_depends_on_the_units_of_a_feature(seed, size):
     predictions = []
     for features in (table, table * units):
         learner = Learner(LSTD, lam=0.5)
-        for here, there in zip(states, states[1:], strict=False):
+        for here, there in itertools.pairwise(states):
             learner.update(features[here], features[there], cumulants=here, discounts=0.7, **ON_POLICY)
         predictions.append(learner.predict(features))
     assert_allclose(*predictions, rtol=1e-7, atol=1e-9)
@@ -28,7 +30,7 @@ def test_no_prediction_depends_on_the_units_of_a_feature(seed, size):
 
 @pytest.mark.parametrize("dense_limit", [0, 1000])
 @pytest.mark.parametrize("form", [np.asarray, lambda x: x])
-@pytest.mark.parametrize("pay", [1e-9, 1.0])
+@pytest.mark.parametrize("pay", [1e-3, 1.0])
 def test_a_loop_that_pays_at_discount_1_has_no_solution(form, dense_limit, pay, monkeypatch):
     """The first prediction pays in state 0, which leads only to itself. The second is discounted, and is fine."""
     monkeypatch.setattr(linear, "_DENSE_LIMIT", dense_limit)

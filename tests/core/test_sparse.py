@@ -115,7 +115,7 @@ def assert_same(actual, expected, share=1e-6):
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("learner", [*ONLINE, Leaky, AdaGrad, Averaged])
+@pytest.mark.parametrize("learner", [*ONLINE, agents.AutoTD, Leaky, AdaGrad, Averaged])
 @settings(max_examples=3)
 @given(seed=st.integers(0, 2**32), trace=st.sampled_from([0.8, 0.0, 1.0]))
 def test_sparse_weights_equal_dense_ones(learner, seed, trace):
@@ -123,7 +123,7 @@ def test_sparse_weights_equal_dense_ones(learner, seed, trace):
     assert_same(feed(make(learner, trace), steps).weights, feed(make(learner, trace), steps, np.asarray).weights)
 
 
-@pytest.mark.parametrize("learner", [*ONLINE, LSTD])
+@pytest.mark.parametrize("learner", [*ONLINE, agents.AutoTD, LSTD])
 @pytest.mark.parametrize(("count", "trace"), [(1, 0.0), (35, 0.8)])
 def test_compiled_steps_equal_the_rule_on_numpy(learner, count, trace, monkeypatch):
     steps = transitions(0, 80, count, size=70)
@@ -170,7 +170,7 @@ def test_a_users_rule_is_called_on_every_step(compile_at_once):
     assert learner.predict(x) == 7
 
 
-@pytest.mark.parametrize("learner", [agents.HTD, TDRC, Averaged, LSTD])
+@pytest.mark.parametrize("learner", [agents.HTD, TDRC, agents.AutoTD, Averaged, LSTD])
 @pytest.mark.parametrize("first", [0, 30])
 def test_every_form_of_vector_can_be_mixed(learner, first, compile_at_once):
     steps, mixed = transitions(2, 150), make(learner)
@@ -181,7 +181,7 @@ def test_every_form_of_vector_can_be_mixed(learner, first, compile_at_once):
     assert_same(mixed.weights, feed(make(learner), steps, np.asarray).weights)
 
 
-@pytest.mark.parametrize("learner", [TD, agents.HTD, TDRC, Leaky, Averaged])
+@pytest.mark.parametrize("learner", [TD, agents.HTD, TDRC, agents.AutoTD, Leaky, Averaged])
 @pytest.mark.parametrize("work", [0, stepper.COMPILE_WORK])
 def test_a_saved_or_copied_learner_continues_exactly(learner, work, tmp_path, monkeypatch):
     monkeypatch.setattr(stepper, "COMPILE_WORK", work)

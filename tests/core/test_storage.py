@@ -213,10 +213,10 @@ def test_indices_in_a_file_are_checked_before_any_kernel_sees_them(held, tmp_pat
         Learner(TDRC, alpha=0.5, lam=1).load(path)
 
 
-@pytest.mark.parametrize("array", ["weights", "h", "features", "z_0", "header", "format_version"])
+@pytest.mark.parametrize("array", ["weights", "h", "features", "x_0", "header", "format_version"])
 @pytest.mark.parametrize("shaped", [True, False])
 def test_nothing_large_is_unpacked_from_a_file_that_does_not_fit(array, shaped, tmp_path):
-    run(env := SAMPLES["dense"](), 43)
+    run(env := SAMPLES["dense"](), 300)
     env.save(path := tmp_path / "saved.npz")
     large = " " * 10**7 if array == "header" else np.zeros((1, 5 * 10**6))
     np.savez_compressed(path, **{**np.load(path), array: large})

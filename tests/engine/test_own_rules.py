@@ -157,3 +157,74 @@ def test_an_own_learner_is_like_the_others():
 def test_a_malformed_rule_is_refused_when_defined(rule, message):
     with pytest.raises(ValueError, match=message):
         from_rule(rule)
+
+
+@from_rule(state={"mean": "vector", "square": "vector", "power": "number", "square_power": "number"})
+def Adam(s, t, p):
+    step = t.rho * delta(s, t) * t.x
+    mean, square = 0.9 * s.mean + 0.1 * step, 0.999 * s.square + 0.001 * step**2
+    power, square_power = 0.9 * s.power + 0.1, 0.999 * s.square_power + 0.001  # 1 − βᵗ
+    w = s.w + p.alpha * (mean / power) / (np.sqrt(square / square_power) + 1e-8)
+    return s._replace(w=w, mean=mean, square=square, power=power, square_power=square_power)
+
+
+EVERY_KIND = {"start": "weights", "total": "vector", "count": "number", "path": "trace", "age": "episode number"}
+
+
+def every_kind(s, t, p):
+    s = s._replace(total=s.total + t.x, count=s.count + 1, path=s.path + t.x, age=s.age + 1)
+    return s._replace(w=s.start + p.alpha * (s.total / s.count + 10 * s.path / s.age))
+
+
+def test_adam_moves_by_its_step_size_under_a_steady_sign():
+    learner = Learner(Adam, alpha=1e-6)
+    for _ in range(5):
+        learner.update([3, -1], None, cumulants=7, discounts=0, target_probs=1, behavior_prob=1, terminated=True)
+    assert_allclose(learner.weights, [[5e-6, -5e-6]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("branches", [False, True])
+def test_each_kind_of_declared_field_starts_lasts_and_is_saved_as_it_should(branches, tmp_path):
+    def rule(s, t, p):
+        return every_kind(s, t, p) if not branches or t.b > 0 else s
+
+    learner_class, numbers = from_rule(rule, state=EVERY_KIND), {"target_probs": 1, "behavior_prob": 1}
+    learner = Learner(learner_class, alpha=1, initial_weights=[100, 200])
+    learner.update([1, 0], [0, 1], cumulants=0, discounts=1, truncated=True, **numbers)
+    learner.update([0, 1], [0, 1], cumulants=0, discounts=1, **numbers)
+    learner.save(tmp_path / "saved.npz")
+    (loaded := Learner(learner_class, alpha=1)).load(tmp_path / "saved.npz")
+    loaded.update([2, 2], [0, 1], cumulants=0, discounts=1, **numbers)
+    assert_allclose(loaded.weights, [[100 + 1 + 10, 200 + 1 + 15]])
+
+
+@pytest.mark.filterwarnings("error", "ignore::offpol_agents.ImpossiblePredictionWarning")
+@pytest.mark.parametrize("name", ["Collision", "FourRooms"])
+@pytest.mark.parametrize("learner", [Adam, from_rule(every_kind, state=EVERY_KIND)])
+def test_declared_fields_compile_and_agree(learner, name):
+    assert_agree(learner, name)
+
+
+def test_declared_fields_on_numpy():
+    @from_rule(state=EVERY_KIND)
+    def Squashing(s, t, p):
+        return every_kind(s, t._replace(x=np.tanh(t.x)), p)
+
+    with pytest.warns(NumPyFallbackWarning):
+        assert_agree(Squashing, "Collision")
+
+
+def test_a_rule_with_no_step_size():
+    @from_rule(alpha=None, state={"visits": "vector"})
+    def Mean(s, t, p):
+        visits = s.visits + t.x
+        return s._replace(w=s.w + delta(s, t) * t.x / np.maximum(visits, 1), visits=visits)
+
+    run(env := Mean(make("Boyan", features="tabular", gamma=0)), 100)
+    assert env.weights.tolist() == [[-3] * 11 + [-2, 0]]
+
+
+@pytest.mark.parametrize("state", [{"w": "vector"}, {"_m": "vector"}, {"a b": "number"}, {"m": "matrix"}])
+def test_a_bad_declaration(state):
+    with pytest.raises(ValueError, match=repr(next(iter(state)))):
+        from_rule(lambda s, t, p: s, state=state)

@@ -90,7 +90,7 @@ def test_a_name_stays_in_its_cell_and_on_the_page(swept, monkeypatch, name, cell
     with open(swept.folder / "summary.csv", newline="", encoding="utf-8") as file:
         _, *rows = csv.reader(file)
     assert [row[:2] for row in rows] == [[cell, cell.partition(r"\x00")[0]]] * 2
-    assert results.summary["env"][0] == name
+    assert results.summary["env"][0] == name.replace("\udc80", r"\udc80")
     monkeypatch.setattr(page, "write_figures", lambda *_: [])
     assert not set(study.write_report(swept.folder).read_bytes()) & set(b"\0\r\x1b")
 

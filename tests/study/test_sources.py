@@ -101,12 +101,12 @@ def test_a_registered_id_means_what_it_does_to_gym_make(monkeypatch):
         auc("Mine-v0")
 
 
-def test_a_subclass_that_changes_a_learner_is_refused():
+def test_a_subclass_that_changes_a_learner_is_not_run_as_its_parent_in_silence():
     class Cautious(agents.TD):
         def __init__(self, env, alpha):
             super().__init__(env, alpha / 10)
 
-    with pytest.raises(ValueError, match=r"Cautious\.__init__"):
+    with pytest.warns(agents.WrapperWarning, match=r"Cautious\.__init__"):
         sweep("boyan", Cautious, **SMALL)
 
 

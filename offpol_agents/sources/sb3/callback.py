@@ -65,6 +65,8 @@ class PredictionCallback(Learning, BaseCallback):
     def __init__(self, learner: Any, *, verbose: int = 0, **arguments: Any) -> None:
         BaseCallback.__init__(self, verbose)
         self._method, self._arguments = method_of(learner), arguments
+        if "verbose" in self._method.defaults and verbose:
+            raise ValueError("verbose= is the callback's own, so the rule's parameter of that name can't be set here")
         self._method.check({name: value for name, value in arguments.items() if name not in OPTIONS})
         self._loaded: tuple[Learner, storage.Snapshot] | None = None  # a file loaded before there is an env
         self._tap: Tap | None = None

@@ -30,6 +30,7 @@ _COLORS = {
     "ABTD": "#333333",
     "GradientABTD": "#888888",
     "TDRC": "#8C510A",
+    "AutoTD": "#C1121F",
 }
 _COLORS |= {"LSTD": _COLORS["TD"], "LSETD": _COLORS["ETD"], "LSAltTD": _COLORS["AltLifeTD"]}
 _SYMBOLS = {"alpha": "α", "eta": "η", "beta": "β"}

@@ -19,9 +19,8 @@ from offpol_agents.study.sweeps import fingerprint
 from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.wrappers import BASELINES
 
-# Kernels are unrolled over features, and past these widths they take too long to compile.
-MAX_WIDTH = 128
-MAX_WIDTH_UNROTATED = 32
+MAX_WIDTH = 128  # a rotated kernel is unrolled over features, and past this it takes too long to compile
+MAX_WIDTH_UNROTATED = 4096
 # A job is about a second's work, which is all that an interruption loses.
 _JOB_SETTINGS, _JOB_STEPS, _JOB_RUNS = 512, 500_000, 50
 
@@ -67,7 +66,7 @@ class Group:
         params = stack_settings([self.settings[i] for i in piece.settings])
         seeds = [self.first_seed + run for run in piece.runs]
         problems = [self.problem(seed) for seed in seeds]
-        return Job(self.rule, params, problems, seeds, self.experiment.steps)
+        return Job(self.rule, params, problems, seeds, self.experiment.steps, self.method.least_squares)
 
     def cost(self, settings: int, runs: int) -> int:
         """Roughly proportional to time, for the progress bar."""

@@ -35,9 +35,15 @@ def _stderr(mean: Array, squares: Array, runs: int) -> Array:
     return np.where(np.isinf(mean), np.inf, np.sqrt(squares / (runs * (runs - 1))))
 
 
+def _encodable(value: Any) -> Any:
+    """Where pyarrow is installed, pandas can't hold the stray bytes that a file's name may have."""
+    return value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
+
+
 @np.errstate(all="ignore")
 def _table(block: Block) -> pd.DataFrame:
-    columns = {**dict(zip(block.about["params"], block.params.T, strict=True)), **block.about["columns"]}
+    shared = {name: _encodable(value) for name, value in block.about["columns"].items()}
+    columns = {**dict(zip(block.about["params"], block.params.T, strict=True)), **shared}
     mean = block.runs.mean(-1)
     stderr = _stderr(mean, np.square(block.runs - mean[..., None]).sum(-1), block.runs.shape[-1])
     columns |= {"auc": mean[:, 0], "auc_stderr": stderr[:, 0], "final": mean[:, 1], "final_stderr": stderr[:, 1]}
