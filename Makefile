@@ -25,6 +25,7 @@ pictures: $(VENV)/.dev
 	$(BIN)/offpol watch fourrooms etd --alpha 2^-11 --steps 40000 --frames 40 --gif docs/images/learning.gif
 	$(BIN)/python docs/draw_worlds.py docs/images/worlds.png
 	cd $$(mktemp -d) && $(abspath $(BIN))/python $(CURDIR)/examples/sweep_and_plot.py && cp collision.png $(CURDIR)/docs/images/
+	cd docs/images && $(abspath $(BIN))/python $(CURDIR)/examples/horde.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

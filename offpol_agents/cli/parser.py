@@ -119,8 +119,8 @@ def _check_flags(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
         names = [flag.removeprefix("--") for flag in flags]
         nearest = difflib.get_close_matches(name, names, n=1) or [known for known in names if known.startswith(name)]
         advice = f" Did you mean --{nearest[0]}?" if nearest else ""
-        if not nearest and "--param" in flags:
-            advice = f" A parameter of your own rule is given as --param {typed.lstrip('-')}=VALUE."
+        if "--param" in flags:
+            advice += f" A parameter of your own rule is given as --param {typed.lstrip('-')}=VALUE."
         parser.error(f"unrecognized flag {typed}.{advice}")
 
 

@@ -17,6 +17,7 @@ _AUDIT_EVERY = _SAMPLES * _SAMPLE_EVERY
 _STRIKES = 3  # audits in a row. An early overshoot passes sooner, and a fast divergence has its own warning by then
 _LOWEST, _HIGHEST, _DISCOUNT, _INITIAL, _INDIFFERENT = range(5)
 EXTREMES = 5
+_RUNAWAY = 30  # TD errors this many times the largest cumulant; on sound runs they stayed under 11
 _LONGEST = 100  # the horizon that margins allow for
 
 
@@ -82,6 +83,15 @@ class Plausibility:
             k = int(self._strikes.argmax())
             self._warn(names, k, max(values[outside[:, k], k], key=abs), "in a recent state")
 
+    def audit_errors(self, errors: Array, names: signals.Names) -> None:
+        """Judge a rule's running mean of |ρδ|. It shows a runaway long before the values leave their range."""
+        own = self.extremes
+        for k in np.flatnonzero(errors > _RUNAWAY * (np.maximum(own[_HIGHEST], -own[_LOWEST]) + own[_INITIAL]))[:1]:
+            self._say(
+                f"{signals.label(names, k)} is running away toward impossible values. Its TD errors average "
+                f"{errors[k]:.3g}, with cumulants from only {own[_LOWEST, k]:.3g} to {own[_HIGHEST, k]:.3g}."
+            )
+
     def check(self, x: Vector, values: Array, names: signals.Names) -> None:
         """Judge what a user is about to be told."""
         if self._warned or self._limits is None or self._steps < _STRIKES * _AUDIT_EVERY:
@@ -112,13 +122,15 @@ class Plausibility:
         return 2 * low - margin, 2 * high + margin
 
     def _warn(self, names: signals.Names, k: int, value: float, where: str) -> None:
-        self._warned = True
         (low, high), own = self._possible()[:, k], self.extremes[:, k]
-        warnings.warn(
-            f"{self._learner}: {signals.label(names, k)} is impossible. It gives {value:.3g} {where}, but with "
-            f"cumulants from {own[_LOWEST]:.3g} to {own[_HIGHEST]:.3g} and discounts up to {own[_DISCOUNT]:.3g}, "
-            f"nothing outside {low:.3g} to {high:.3g} can be true. Don't trust it: try a smaller step size or λ, other "
-            "features, or a behavior nearer to the target.",
-            ImpossiblePredictionWarning,
-            stacklevel=5,
+        self._say(
+            f"{signals.label(names, k)} is impossible. It gives {value:.3g} {where}, but with cumulants from "
+            f"{own[_LOWEST]:.3g} to {own[_HIGHEST]:.3g} and discounts up to {own[_DISCOUNT]:.3g}, nothing outside "
+            f"{low:.3g} to {high:.3g} can be true."
         )
+
+    def _say(self, finding: str) -> None:
+        if not self._warned:
+            self._warned = True
+            advice = "Don't trust it: try a smaller step size or λ, other features, or a behavior nearer to the target."
+            warnings.warn(f"{self._learner}: {finding} {advice}", ImpossiblePredictionWarning, stacklevel=6)

@@ -108,6 +108,8 @@ class Core:
             self._lose(lost)
         if self.plausibility.observe(x, now) and sums is None:
             self.plausibility.audit(memory.values, self.names)
+            if self.method.builtin and "mean_abs_error" in memory.tables:
+                self.plausibility.audit_errors(memory.tables["mean_abs_error"][0], self.names)
 
     def _frame(self, stream: Stream, x: Vector, x_next: Vector | None) -> Frame:
         memory = self.memory

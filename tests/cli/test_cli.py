@@ -40,7 +40,8 @@ def test_run_prints_the_error_beside_the_fixed_points(offpol):
 
 @pytest.mark.parametrize("learner", LEARNERS)
 def test_every_learner_runs(offpol, learner):
-    assert "exact fixed point" in offpol(f"run random-walk {learner.__name__.lower()} --steps 20")
+    expected = "exact fixed point" if learner.method.decay else "is not known"
+    assert expected in offpol(f"run random-walk {learner.__name__.lower()} --steps 20")
 
 
 @pytest.mark.filterwarnings("default::offpol_agents.DivergenceWarning")

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from stable_baselines3 import DQN
 
-from offpol_agents import AutoTD, Learner, run
+from offpol_agents import AutoTD, ImpossiblePredictionWarning, Learner, run
 from offpol_agents.cli import main
 from offpol_agents.sb3 import PredictionCallback
 from offpol_agents.study import sweep
@@ -101,3 +101,12 @@ def test_it_works_in_vector_envs_the_callback_and_the_command(capsys, tmp_path):
 def test_bad_arguments(given, message):
     with pytest.raises(ValueError, match=message):
         AutoTD(make("Boyan"), **given)
+
+
+def test_a_runaway_is_named_even_where_no_value_is_impossible():
+    """At discount 1 with cumulants of both signs any value is possible, so only the size of the errors can tell."""
+    learner = Learner(AutoTD)
+    with pytest.warns(ImpossiblePredictionWarning, match="running away"):
+        for step in range(300):
+            learner.update([1], [1], cumulants=(-1) ** step, discounts=1, **ON_POLICY)
+            learner.core.memory.tables["mean_abs_error"][:] = 100

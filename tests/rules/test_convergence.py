@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import offpol_agents as agents
 from offpol_agents import run
 from offpol_agents.study import sweep
+from offpol_agents.wrappers.loop import follow_behavior
 from offpol_gym import TabularTask
 
 from helpers import COLLISION_FEATURES, ONLINE, arguments, make
@@ -16,7 +17,7 @@ LEAST_SQUARES = [(agents.LSTD, "excursion"), (agents.LSETD, "emphatic"), (agents
 @pytest.mark.parametrize(("learner", "weighting"), LEAST_SQUARES)
 def test_least_squares_approaches_its_fixed_point(learner, weighting, lam):
     env = learner(make("Collision", features=COLLISION_FEATURES), lam=lam)
-    stepper = agents.loop.follow_behavior(env, 0)
+    stepper = follow_behavior(env, 0)
     for _ in range(60_000):
         next(stepper)
     x = env.unwrapped.task.features
@@ -29,6 +30,7 @@ def test_lstd_finds_boyans_weights():
     assert_allclose(env.weights, [[-24, -16, -8, 0]], atol=0.3)
 
 
+@pytest.mark.filterwarnings("ignore:TD. prediction .return. is impossible")  # on its way there
 def test_on_baird_td_diverges_while_gtd_and_tdrc_do_not():
     td = agents.TD(make("Baird"), alpha=0.02)
     gtd = agents.GTD(td, alpha=0.005, eta=10)

@@ -98,6 +98,7 @@ WRAPPERS = {
 
 
 @every_algorithm
+@pytest.mark.filterwarnings("ignore::offpol_agents.ImpossiblePredictionWarning")  # raw observations are poor features
 @pytest.mark.parametrize(("copies", "wrap"), [(1, "bare"), (3, "bare"), (2, "normalized"), (1, "stacked")])
 def test_the_callback_learns_from_the_real_steps_and_probabilities(algorithm, copies, wrap):
     model, witness = witnessed(algorithm, copies, WRAPPERS[wrap])
