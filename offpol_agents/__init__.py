@@ -14,6 +14,9 @@ from offpol_agents.core.monitors import (
     WrapperWarning,
 )
 from offpol_agents.features import SparseVector, TileCoder
+from offpol_agents.logs.log import Log
+from offpol_agents.logs.problems import LogWarning
+from offpol_agents.sources.recording import record
 from offpol_agents.view.wrapper import ShowLearning
 from offpol_agents.wrappers import (
     ABTD,
@@ -61,6 +64,8 @@ __all__ = [
     "LSAltTD",
     "Learner",
     "LearnerWrapper",
+    "Log",
+    "LogWarning",
     "NoSolutionWarning",
     "ProximalGTD",
     "ProximalGTD2",
@@ -72,6 +77,7 @@ __all__ = [
     "VTrace",
     "WrapperWarning",
     "from_rule",
+    "record",
     "run",
 ]
 

@@ -1,15 +1,14 @@
 """The ordinary reset/step loop, seeded throughout."""
 
-from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import accumulate
 
 import numpy as np
 
 from offpol_agents.core.monitors import MismatchTest
 from offpol_agents.core.state import EARLY
+from offpol_agents.sources.acting import action_chooser
 from offpol_agents.wrappers.base import Env, LearnerWrapper
-from offpol_gym import TabularEnv, checks
+from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.tabular.stacks import layers
 
@@ -30,10 +29,7 @@ def follow_behavior(env: Env, seed: int) -> Iterator[None]:
             layer.learner.core.mismatch = MismatchTest()
     seed = checks.integer("seed", seed)
     env.reset(seed=seed)
-    # Other envs would draw the very numbers that pick the actions, and so tie outcomes to them.
-    apart = isinstance(env.unwrapped, TabularEnv)
-    env.action_space.seed(seed if apart else int(np.random.SeedSequence([seed, 1]).generate_state(1)[0]))
-    draw, actions = env.action_space.np_random.random, checks.discrete_actions(env.action_space)
+    choose, actions = action_chooser(env, seed), checks.discrete_actions(env.action_space)
 
     def steps() -> Iterator[None]:
         while True:
@@ -41,9 +37,7 @@ def follow_behavior(env: Env, seed: int) -> Iterator[None]:
             if position is None:
                 env.reset()
                 continue
-            # The same action as action_space.sample(probability=...), without its checks, which are slow.
-            sums = list(accumulate(position.behavior))
-            _, _, terminated, truncated, _ = env.step(actions[bisect_right([s / sums[-1] for s in sums], draw())])
+            _, _, terminated, truncated, _ = env.step(actions[choose(position.behavior)])
             if terminated or truncated:
                 env.reset()
             yield

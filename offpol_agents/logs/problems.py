@@ -1,0 +1,51 @@
+"""Say where in a log something is wrong."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Column = NDArray[Any]
+
+
+class LogWarning(UserWarning):
+    """A log was read on an assumption that only its owner can confirm."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, LogWarning, stacklevel=3)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where some rows came from, in the terms that their owner would use to find them."""
+
+    name: str = ""
+    first_row: int = 0
+    row_numbers: Column | None = None  # where they are not consecutive
+    columns: Mapping[str, str] = field(default_factory=dict)  # from our name for a column to its own
+
+    def row(self, index: int) -> str:
+        number = self.first_row + index if self.row_numbers is None else self.row_numbers[index]
+        return f"{self.name}, row {number}" if self.name else f"row {number}"
+
+    def cell(self, index: int, column: str) -> str:
+        return f"{self.row(index)}, column {self.columns.get(column, column)!r}"
+
+    def refuse(self, wrong: Column, column: str, values: Any, expected: str) -> None:
+        """Raise for the first row that is `wrong`, if any is."""
+        if wrong.any():
+            rows = np.flatnonzero(wrong.reshape(len(wrong), -1).any(1))
+            others = f" ({len(rows) - 1:,} more like it)" if len(rows) > 1 else ""
+            found = shown(values[int(rows[0])])
+            raise ValueError(f"{self.cell(int(rows[0]), column)}: found {found}{others}, but expected {expected}")
+
+
+def shown(value: Any) -> str:
+    for plain in ("as_py", "tolist"):  # Arrow's scalars, and NumPy's
+        if hasattr(value, plain):
+            value = getattr(value, plain)()
+    return "nothing" if value is None else f"{value!r:.80}"

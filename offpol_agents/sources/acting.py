@@ -1,0 +1,26 @@
+"""Draw actions from a policy, in the same way wherever a seed is given."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
+from itertools import accumulate
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from offpol_gym import TabularEnv
+
+
+def action_chooser(env: gym.Env[Any, Any], seed: int) -> Callable[[Sequence[float]], int]:
+    """Seed the action space, and return a function from probabilities to the index of an action."""
+    # Other envs would draw the very numbers that pick the actions, and so tie outcomes to them.
+    apart = isinstance(env.unwrapped, TabularEnv)
+    env.action_space.seed(seed if apart else int(np.random.SeedSequence([seed, 1]).generate_state(1)[0]))
+    draw = env.action_space.np_random.random
+
+    def choose(probabilities: Sequence[float]) -> int:
+        # The same action as action_space.sample(probability=...), without its checks, which are slow.
+        sums = list(accumulate(probabilities))
+        return bisect_right([s / sums[-1] for s in sums], draw())
+
+    return choose
