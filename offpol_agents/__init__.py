@@ -13,6 +13,8 @@ from offpol_agents.core.monitors import (
     SpeedWarning,
     WrapperWarning,
 )
+from offpol_agents.evaluation.api import evaluate
+from offpol_agents.evaluation.result import Evaluation
 from offpol_agents.features import SparseVector, TileCoder
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.problems import LogWarning
@@ -59,6 +61,7 @@ __all__ = [
     "CoverageWarning",
     "DivergenceWarning",
     "ETDBeta",
+    "Evaluation",
     "GradientABTD",
     "ImpossiblePredictionWarning",
     "LSAltTD",
@@ -76,6 +79,7 @@ __all__ = [
     "TreeBackup",
     "VTrace",
     "WrapperWarning",
+    "evaluate",
     "from_rule",
     "record",
     "run",

@@ -23,7 +23,12 @@ def solve(matrix: Array, b: Array, units: Array | None = None) -> Array:
         return np.full_like(b, np.inf)
     units = np.ones_like(b) if units is None else np.where(units > 0, units, 1.0)
     matrix, b = matrix / units / units[:, None], b / units
-    w = np.linalg.lstsq(matrix, b, rcond=RANK_CUT)[0]
+    try:
+        w = np.linalg.lstsq(matrix, b, rcond=RANK_CUT)[0]
+    except np.linalg.LinAlgError:  # LAPACK's quick SVD gives up on some matrices with many equal singular values
+        from scipy.linalg import lstsq
+
+        w = lstsq(matrix, b, cond=RANK_CUT, lapack_driver="gelsy")[0]
     return w / units if solves(matrix @ w, b) else np.full_like(b, np.inf)
 
 

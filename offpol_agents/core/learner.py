@@ -3,12 +3,12 @@
 import os
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_agents.core import signals, snapshot, storage
+from offpol_agents.core import fitting, signals, snapshot, storage
 from offpol_agents.core.method import method_of
 from offpol_agents.core.monitors import WrapperWarning
 from offpol_agents.core.state import EARLY, Core
@@ -172,6 +172,17 @@ class Learner:
         core.learn(core.stream(index), x, x_next, now)
         if terminated or truncated:
             core.stream(index).clear()
+
+    def fit(self, log: Any, predictions: Any, passes: int = 1) -> Self:
+        """Learn from a log's steps, in order, as if it had been there. Returns the learner.
+
+        Args:
+            log: a `Log` with behaviour probabilities. Discrete observations are one-hot unless there are `features`.
+            predictions: a `Prediction` or a `PredictionSet`, or a list of them.
+            passes: how many times to go through the log.
+        """
+        fitting.fit(self.core, log, predictions, checks.integer("passes", passes, 1))
+        return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything learned, traces included, to one `.npz` file, atomically."""

@@ -9,7 +9,7 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.predictions.policies import evaluate
 
-_RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
+RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
 
 
 class Fields:
@@ -19,8 +19,8 @@ class Fields:
         self.names, self._many = names, many
         self.place = slice(first, first + len(names)) if many else first
         self._whose = f"the set that begins with {names[0]!r}" if many else f"prediction {names[0]!r}"
-        self._labels = {name: self.label(name) for name in _RANGES}
-        self.sources = {name: getattr(prediction, name) for name in ("policy", *_RANGES)}
+        self._labels = {name: self.label(name) for name in RANGES}
+        self.sources = {name: getattr(prediction, name) for name in ("policy", *RANGES)}
         for name, source in self.sources.items():
             if not callable(source):
                 self.sources[name] = self._policies(source) if name == "policy" else self._numbers(name, source)
@@ -41,7 +41,7 @@ class Fields:
         return source if source.shape[-1] == actions else self._policies(source, actions)
 
     def _numbers(self, field: str, value: Any) -> float | Array:
-        low, high = _RANGES[field]
+        low, high = RANGES[field]
         if not self._many:
             # A condition such as `step.terminated` is a natural cumulant.
             return checks.number(self._labels[field], value, low, high, flags=True)

@@ -1,5 +1,6 @@
 """The questions that can be asked of an env: one at a time, or many at once."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -103,14 +104,22 @@ def numbered_names(first: int, count: int) -> tuple[str, ...]:
     return tuple(f"prediction {k}" for k in range(first, first + count))
 
 
-def fields_of(predictions: Iterable[Prediction | PredictionSet]) -> list[Fields]:
+def fields_of(predictions: Any) -> list[Fields]:
     """Each prediction's or set's fields, with its place among all the predictions."""
+    listed = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
+    if not listed or not all(isinstance(each, Prediction | PredictionSet) for each in listed):
+        raise ValueError(
+            f"predictions must be a non-empty list of Prediction or PredictionSet objects, got {predictions!r:.300}"
+        )
     found, first = [], 0
-    for each in predictions:
+    for each in listed:
         if isinstance(each, Prediction):
             found.append(Fields(each, (each.name,), many=False, first=first))
         else:
             names = numbered_names(first, len(each)) if each.numbered else each.names
             found.append(Fields(each, names, many=True, first=first))
         first += len(found[-1].names)
+    counts = Counter(name for part in found for name in part.names)
+    if repeated := [name for name, times in counts.items() if times > 1]:
+        raise ValueError(f"predictions must have different names, and {repeated[0]!r} is repeated")
     return found

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any, SupportsFloat
 
@@ -53,14 +52,8 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         )
         gym.Wrapper.__init__(self, env)
         self._actions = checks.discrete_actions(env.action_space)
-        if not self.predictions or not all(isinstance(p, Prediction | PredictionSet) for p in self.predictions):
-            raise ValueError(
-                f"predictions must be a non-empty list of Prediction or PredictionSet objects, got {predictions!r}"
-            )
         self._parts = fields_of(self.predictions)
         self.prediction_names = tuple(name for part in self._parts for name in part.names)
-        if repeated := [name for name, times in Counter(self.prediction_names).items() if times > 1]:
-            raise ValueError(f"predictions must have different names, and {repeated[0]!r} is repeated")
 
         count = len(self._actions)
         self._uniform = np.full(count, 1 / count)

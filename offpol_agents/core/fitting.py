@@ -1,0 +1,78 @@
+"""Feed a learner the steps of a log, as if it had been there."""
+
+from typing import Any
+
+from offpol_agents.core import signals
+from offpol_agents.core.state import Core
+from offpol_agents.core.stream import Stream
+from offpol_agents.features import Encoder, OneHot
+from offpol_agents.rules.base import layout_of
+from offpol_gym.predictions.logged import Questions, Steps
+
+_ROWS = 4096
+
+
+def fit(core: Core, log: Any, predictions: Any, passes: int) -> None:
+    if not hasattr(log, "pieces"):
+        raise ValueError(f"log must be a Log, as from offpol_agents.read_log or record, got {type(log).__name__}")
+    if not log.has_probabilities:
+        raise ValueError("a learner needs the log's behavior probabilities, and it has none; evaluate() needs none")
+    questions = Questions(predictions, log)
+    count = len(questions.names)
+    if core.names not in (None, questions.names) or (core.shape and core.shape[0] != count):
+        raise ValueError(f"this learner has the predictions {core.names or core.shape}, not {questions.names}")
+    encoder = Encoder(_one_hot(log)) if core.encoder.features is None and log.discrete else core.encoder
+    encoder.space, encoder.shape = log.observation_space, log.observation_shape
+    for _ in range(passes):
+        episodes = _Episodes(core)
+        for piece in log.pieces(_ROWS):
+            _learn(core, encoder, questions, questions.steps(piece, repeats=log.discrete), episodes)
+
+
+def _one_hot(log: Any) -> OneHot:
+    if log.observation_space is not None:
+        return OneHot(int(log.observation_space.n), int(log.observation_space.start))
+    low = high = 0
+    for piece in log.pieces():
+        low = min(low, piece.obs.min(), piece.next_obs.min())
+        high = max(high, piece.obs.max(), piece.next_obs.max())
+    return OneHot(int(high - low + 1), int(low))
+
+
+class _Episodes:
+    """Traces for each episode that is under way. The learner's own streams are left as they were."""
+
+    def __init__(self, core: Core) -> None:
+        self._layout = layout_of(core.method.rule)
+        self._open: dict[int, Stream] = {}
+        self._spare: list[Stream] = []  # a new stream costs as much as there are features
+
+    def stream(self, episode: int) -> Stream:
+        if episode not in self._open:
+            self._open[episode] = self._spare.pop() if self._spare else Stream(self._layout)
+        return self._open[episode]
+
+    def end(self, episode: int) -> None:
+        self._spare.append(self._open.pop(episode))
+        self._spare[-1].clear()
+
+
+def _learn(core: Core, encoder: Encoder, questions: Questions, steps: Steps, episodes: _Episodes) -> None:
+    piece, observations = steps.piece, questions.as_given(steps.observations)
+    for row, (here, there, episode) in enumerate(zip(steps.here, steps.there, piece.episode.tolist(), strict=True)):
+        given = {
+            "target_probs": steps.targets[:, here, steps.actions[row]],
+            "discounts": steps.discounts[:, row],
+            "interest": steps.interest[:, here],
+            "cumulants": steps.cumulants[:, row],
+        }
+        terminated = bool(piece.terminated[row])
+        now = signals.table(given, float(piece.behavior_probs[row]), terminated, len(questions.names), questions.names)
+        x = encoder(observations[here], core.shape and core.shape[1])
+        x_next = None if terminated else encoder(observations[there], x.size)
+        if core.shape is None:
+            core.allocate(len(questions.names), x.size)
+        core.encoder, core.names = encoder, questions.names
+        core.learn(episodes.stream(episode), x, x_next, now)
+        if terminated or piece.truncated[row]:
+            episodes.end(episode)

@@ -1,0 +1,106 @@
+"""Choose the models to fit, and refuse at once what would be too large."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offpol_agents.core import room
+from offpol_agents.evaluation import equations
+from offpol_agents.evaluation.bases import Given, Kernels, Table
+from offpol_agents.evaluation.equations import Model
+from offpol_agents.evaluation.survey import MAX_STATES, Survey
+from offpol_agents.logs.log import Log
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Questions, Steps
+
+MAX_DIMENSIONS = 64  # of an observation that features are built for
+MAX_DENSE, MAX_SPARSE, MAX_TABLE = 4096, 50_000, 200_000  # features times their copies
+_VISITS = 10  # vectors that recur this often on average are states of a table
+_KERNELS, _PILOT_KERNELS, _LEAST_KERNELS, _STEPS_EACH = 288, 96, 8, 25
+_POINTS = 5000  # that place the kernels
+_SMOOTHING, _PILOT_SMOOTHING = 0.005, 0.03
+_LEAST_RELEVANCE = 0.02  # of a direction, beside the one along which the values change most
+
+
+class Plan(NamedTuple):
+    answering: list[Model]  # the answer is their mean
+    checking: list[Model]  # these only have to agree
+    repeats: bool  # observations recur
+
+    @property
+    def models(self) -> list[Model]:
+        return self.answering + self.checking
+
+
+def own_features(log: Log, questions: Questions, features: Any) -> Given | None:
+    """The user's features, or None for the default ones. It reads only one row."""
+    dimensions, actions = int(np.prod(log.observation_shape)), questions.actions
+    if features is None:
+        if dimensions > MAX_DIMENSIONS:
+            raise ValueError(
+                f"an observation has {dimensions:,} numbers, and features are built for at most {MAX_DIMENSIONS}; "
+                "pass features=, or read fewer columns"
+            )
+        return None
+    given = Given(features, questions.as_given, next(log.pieces(1)).obs)
+    copies, limit = 1 if log.has_probabilities else actions, MAX_DENSE if given.dense else MAX_SPARSE
+    if given.size * copies > limit:
+        each = f" for each of {copies} actions" * (copies > 1)
+        kind = "dense" if given.dense else "sparse"
+        raise ValueError(f"features= gives {given.size:,} {kind} features{each}; the limit is {limit:,} in all")
+    return given
+
+
+def plan(log: Log, questions: Questions, survey: Survey, given: Given | None) -> Plan:
+    states, actions = survey.states, questions.actions
+    repeats = states is not None and (log.discrete or len(log) >= _VISITS * len(states))
+    sample = questions.steps(survey.sample, repeats)
+    top = sample.interest.max(1)
+    top = np.where(top > 0, top, 1.0)
+    default: list[Model] = []
+    if states is not None and repeats and len(states) * actions <= MAX_TABLE:
+        default = [Model(Table(states), actions, True, top)]
+    elif not log.discrete and sample.observations[0].size <= MAX_DIMENSIONS and _LEAST_KERNELS * actions <= MAX_DENSE:
+        default = _kernel_models(sample, len(log), actions, top)
+    elif given is None:
+        raise ValueError(
+            f"the log has too many states or actions for the default features, which hold {MAX_STATES:,} states and "
+            f"{MAX_TABLE:,} pairs of a state and an action; pass features="
+        )
+    if given is not None:
+        own = Model(given, 1, False, top) if log.has_probabilities else Model(given, actions, True, top)
+        chosen = Plan([own], default, repeats)
+    else:
+        by_ratios = log.has_probabilities and isinstance(default[0].basis, Table)
+        chosen = Plan(default, [Model(default[0].basis, 1, False, top)] * by_ratios, repeats)
+    needed = len(top) * sum(48 * model.width**2 for model in chosen.models if model.basis.dense)
+    room.require(needed, f"evaluating {len(top):,} predictions at once", "Evaluate fewer at a time")
+    return chosen
+
+
+def _kernel_models(sample: Steps, steps: int, actions: int, top: Array) -> list[Model]:
+    """Two that err differently: one treats all directions alike, and one those along which the values change."""
+    observations = sample.observations[sample.here].reshape(len(sample.here), -1).astype(np.float64)
+    points = np.random.default_rng(0).permutation(observations)[:_POINTS]
+    spread = np.where(np.ptp(points, axis=0) > 0, points.std(0), np.inf)
+    even = np.diag(1 / spread)
+    size = max(_LEAST_KERNELS, min(_KERNELS, steps // (_STEPS_EACH * actions), MAX_DENSE // actions))
+    pilot = Model(Kernels(points, even, min(size, _PILOT_KERNELS)), actions, True, top, _PILOT_SMOOTHING)
+    metrics = even, even @ _relevance(pilot, sample, points[:1000], spread)
+    return [Model(Kernels(points, metric, size), actions, True, top, _SMOOTHING) for metric in metrics]
+
+
+def _relevance(pilot: Model, sample: Steps, points: Array, spread: Array) -> Array:
+    """Stretch each direction by how steeply a rough fit's values change along it."""
+    [sums] = equations.add_up([sample], [pilot])
+    weights = np.hstack([equations.solve(pilot, each, each.starts).w for each in sums])
+    nudges = np.diag(0.1 * np.where(np.isfinite(spread), spread, 0))
+    slopes = np.array([(pilot.basis(points + nudge) - pilot.basis(points - nudge)) @ weights for nudge in nudges])
+    slopes = slopes.reshape(len(nudges), len(points), len(sums), -1)
+    sizes = np.sqrt(np.square(slopes).sum((0, 1, 3), keepdims=True))  # so that each prediction counts alike
+    slopes = (slopes / np.where(sizes > 0, sizes, 1.0)).reshape(len(nudges), -1)
+    strengths, directions = np.linalg.eigh(slopes @ slopes.T)
+    if not strengths.max() > 0:
+        return np.eye(len(nudges))
+    # The symmetric root, which does not depend on how the directions happen to be chosen.
+    return directions * np.sqrt(strengths.clip(0) / strengths.max() + _LEAST_RELEVANCE) @ directions.T

@@ -1,0 +1,70 @@
+"""Pass over a log in a few shares, here or on a Dask cluster, with the same result."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from offpol_agents import extras
+from offpol_agents.logs.log import Log, Part, Piece
+from offpol_gym.predictions.logged import Questions, Steps
+
+Total = TypeVar("Total")
+
+_SHARES = 32
+_KEPT = 5_000_000  # a log whose predictions' numbers are no more than this is asked about only once
+
+
+class Share:
+    """Consecutive parts of a log."""
+
+    def __init__(self, index: int, parts: Sequence[Part], keep: bool) -> None:
+        self.index, self._parts, self._keep = index, parts, keep
+        self._steps: list[Steps] | None = None
+
+    def pieces(self, rows: int) -> Iterator[Piece]:
+        for part in self._parts:
+            yield from part.pieces(rows)
+
+    def steps(self, questions: Questions, rows: int, repeats: bool) -> Iterator[Steps]:
+        found = (questions.steps(piece, repeats) for piece in self.pieces(rows))
+        if self._keep and self._steps is None:
+            self._steps = list(found)
+        return found if self._steps is None else iter(self._steps)
+
+
+class Reader:
+    def __init__(self, log: Log, questions: Questions, client: Any) -> None:
+        parts = log.parts()
+        size = -(-len(parts) // _SHARES)
+        keep = client is None and len(log) * len(questions.names) * (questions.actions + 3) <= _KEPT
+        self._shares = [
+            Share(i, parts[first : first + size], keep) for i, first in enumerate(range(0, len(parts), size))
+        ]
+        self._client = client
+
+    def total(self, work: Callable[..., Total], merge: Callable[[Total, Total], Total], *arguments: Any) -> Total:
+        """`work(share, *arguments)` for every share, merged in order."""
+        if self._client is None:
+            return functools.reduce(merge, (work(share, *arguments) for share in self._shares))
+        job = functools.partial(_apply, work, arguments)
+        futures = [self._client.submit(job, share, pure=False) for share in self._shares]
+        return functools.reduce(merge, (futures.pop(0).result() for _ in self._shares))
+
+
+def _apply(work: Callable[..., Total], arguments: tuple[Any, ...], share: Share) -> Total:
+    return work(share, *arguments)
+
+
+def connect(client: Any) -> Any:
+    """A client to use in a `with` block, which closes only one that it opened."""
+    if client is None:
+        return contextlib.nullcontext()
+    extras.require("cluster")
+    import distributed
+
+    if isinstance(client, str):
+        return distributed.Client(client, set_as_default=False, timeout=10)
+    if not isinstance(client, distributed.Client):
+        raise ValueError(f"client must be a dask.distributed.Client or a scheduler's address, got {client!r}")
+    return contextlib.nullcontext(client)
