@@ -9,11 +9,13 @@ from offpol_agents.study.report.plots import plot_learning_curves, plot_sensitiv
 from offpol_agents.study.sweeps.api import run_study, sweep  # noqa: E402
 from offpol_agents.study.sweeps.plan import NumPyFallbackWarning  # noqa: E402
 from offpol_agents.study.sweeps.results import Results  # noqa: E402
+from offpol_agents.study.sweeps.rollouts.sample import RolloutError  # noqa: E402
 from offpol_agents.study.sweeps.store import load_results  # noqa: E402
 
 __all__ = [
     "NumPyFallbackWarning",
     "Results",
+    "RolloutError",
     "load_results",
     "plot_learning_curves",
     "plot_sensitivity",

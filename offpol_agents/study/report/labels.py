@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from offpol_agents.study.sweeps.results import LEADING, TRAILING, Results
+from offpol_agents.study.sweeps.results import LEADING, Results, is_least_squares, score_columns
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import ENV_IDS, tasks
 from offpol_gym.rendering.names import printable
@@ -36,9 +36,9 @@ _COLORS |= {"LSTD": _COLORS["TD"], "LSETD": _COLORS["ETD"], "LSAltTD": _COLORS["
 _SYMBOLS = {"alpha": "α", "eta": "η", "beta": "β"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _OWN_WEIGHTING = {learner.__name__ for learner in LEARNERS if "weighting" in learner.method.fixed}
-_UNTUNED = {"c_bar": 1.0, "rho_bar": math.inf}
+_UNTUNED = {"c_bar": 1.0, "rho_bar": math.inf, "horizon": math.inf}
 _BUILDER_OF = dict(zip(ENV_IDS, tasks.BUILDERS, strict=True))
-METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE"}
+METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE", "rollout_error": "rollout error"}
 CRITERIA = {"final": "final error", "auc": "area under the curve"}
 
 
@@ -80,8 +80,8 @@ def step_size(alpha: float) -> str:
 
 
 def _is_own(results: Results, row: Any) -> bool:
-    """Whether the row is of a user's rule that has a built-in learner's name. A least-squares line has no α."""
-    return row["learner"] in results.borrowed and pd.notna(row["alpha"])
+    """Whether the row is of a user's rule that has a built-in learner's name."""
+    return row["learner"] in results.borrowed and not is_least_squares(row)
 
 
 def variants(results: Results, row: Any) -> list[str]:
@@ -106,8 +106,8 @@ def series(results: Results, row: Any) -> str:
 def setting(row: Any) -> str:
     """The tuned parameters of a row of the summary."""
     derived = ("psi_0", "psi_max") if pd.isna(row["lam"]) else ()  # ABTD reads them from the task
-    others = [name for name in row.index if name not in (*LEADING, *TRAILING, *derived)]
+    others = [name for name in row.index if name not in (*LEADING, *score_columns(row["metric"]), *derived)]
     shown = [name for name in (*_SYMBOLS, *others) if pd.notna(row[name]) and row[name] != _UNTUNED.get(name)]
     values = (step_size(row[name]) if name == "alpha" else f"{row[name]:g}" for name in shown)
     pairs = (f"{_SYMBOLS.get(name, name)} = {value}" for name, value in zip(shown, values, strict=True))
-    return printable(", ".join(pairs))
+    return printable(", ".join(pairs)) or "nothing to tune"

@@ -13,10 +13,12 @@ from offpol_agents.core import files
 from offpol_agents.study.report import claims, labels
 from offpol_agents.study.report.figures import Plate, write_figures
 from offpol_agents.study.sweeps import paper
-from offpol_agents.study.sweeps.results import CRITERIA, SERIES, Results
+from offpol_agents.study.sweeps.results import CRITERIA, SERIES, Results, is_least_squares
+from offpol_agents.study.sweeps.rollouts.source import METRIC
 from offpol_agents.study.sweeps.store import load_results
 from offpol_gym.rendering.names import printable
 
+_NOISY = 0.5
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff; max-width: 1180px;
        margin: 2rem auto; padding: 0 1rem; }
@@ -48,7 +50,7 @@ def _number(value: float) -> str:
 
 def _score(row: Any, criterion: str) -> str:
     if row["diverged"] > 0:
-        cause = "had no solution" if math.isnan(row["alpha"]) else "diverged"
+        cause = "had no solution" if is_least_squares(row) else "diverged"
         return f"<span>∞ ({row['diverged']:.1%} {cause})</span>"
     stderr = row[f"{criterion}_stderr"]
     spread = "" if math.isnan(stderr) else f" ± {stderr:.3f}" if 5e-4 <= stderr < 1000 else f" ± {stderr:.1g}"
@@ -120,6 +122,24 @@ def _ranking(results: Results, experiment: str) -> str:
     return _table([*header, "Best for area", "On its own seeds", "On fresh seeds"], rows) if rows else ""
 
 
+def _noise(results: Results, experiment: dict[str, Any]) -> str:
+    rows = results.summary[results.summary["experiment"] == experiment["name"]]
+    noise, share = rows["rollout_noise"].iloc[0], rows["sample_noise"].iloc[0]
+    text = (
+        f"<p>The error is measured once in each bin of steps, against mean returns from "
+        f"{experiment['rollouts']['states']:,} of the behaviour's states. The noise of those rollouts is "
+        f"{_number(noise)}: the true values would score about that, and it adds to every error in squares. Another "
+        f"sample of states would move the initial error by about {share:.1%}, and later errors perhaps by more. "
+        "All runs share the sample, so ± includes neither.</p>"
+    )
+    if noise > _NOISY * rows["final"].min():
+        text += (
+            '<p class="notice">The noise of the rollouts is over half of the best final error, so it hides '
+            "differences among the best settings. Ask for more with <code>RolloutError(rollouts=...)</code>.</p>"
+        )
+    return text
+
+
 def _section(folder: Path, results: Results, experiment: dict[str, Any], plates: list[Plate]) -> tuple[str, str]:
     name, runs = experiment["name"], experiment["runs"]
     title = labels.task_title(experiment)
@@ -134,6 +154,7 @@ def _section(folder: Path, results: Results, experiment: dict[str, Any], plates:
         f"<p>{(results.summary['experiment'] == name).sum():,} settings, {runs:,} runs of {experiment['steps']:,} "
         f"steps, scored by {labels.METRICS[experiment['metric']]}{escape(arguments)}. Settings are chosen on seeds "
         f"0 to {runs - 1} and rerun on seeds {runs} to {2 * runs - 1}. The rank is by final error on the latter.</p>",
+        _noise(results, experiment) if experiment["metric"] == METRIC else "",
         _ranking(results, name),
         f"<p>Least squares, at the end of a run: {solved}.</p>" * bool(solved),
     ]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from offpol_agents.study.report import labels
 from offpol_agents.study.sweeps.results import SERIES, Results, select, trace_parameter
+from offpol_agents.study.sweeps.rollouts.source import METRIC
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +21,7 @@ class _Panel:
     def __init__(self, results: Results, ax: "Axes | None", criterion: str, where: dict[str, Any]) -> None:
         self.best = best = results.best(criterion, **where)
         if best.empty:
-            raise ValueError(f"no setting with a step size matches {where}")
+            raise ValueError(f"no setting with a learning curve matches {where}")
         if best["experiment"].nunique() > 1:
             raise ValueError(f"choose one with experiment=: {', '.join(best['experiment'].unique())}")
         if ax is None:
@@ -35,6 +36,13 @@ class _Panel:
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
         ax.set_ylim(0, self.top)
+        if best["metric"].iloc[0] == METRIC:
+            self._shade_noise(best["rollout_noise"].iloc[0])
+
+    def _shade_noise(self, noise: float) -> None:
+        """The true values would score the top of this band."""
+        if noise > 0:
+            self.ax.axhspan(0, noise, color="0.9", linewidth=0, zorder=0, label="noise of the rollouts")
 
     def series(self) -> list[tuple[Any, pd.DataFrame, dict[str, Any]]]:
         """Each series' best row, all its rows, and its style. Several λ of one learner are shades of its colour."""
@@ -104,13 +112,25 @@ def plot_learning_curves(
     return ax
 
 
+def _level(panel: _Panel, score: float, stderr: float, style: dict[str, Any]) -> None:
+    if score < panel.top and np.isfinite(stderr):
+        panel.ax.axhspan(score - stderr, score + stderr, color=style["color"], alpha=0.18, linewidth=0)
+    panel.ax.axhline(panel.clipped(score), linewidth=1.4, **style)
+
+
 def plot_step_sizes(
     results: Results, ax: "Axes | None" = None, *, criterion: str = "final", legend: bool = True, **where: Any
 ) -> "Axes":
-    """The score at each α, with the other parameters at their best for it. Arguments as for learning curves."""
+    """The score at each α, with the other parameters at their best for it. Arguments as for learning curves.
+
+    A learner that has no α is a level line.
+    """
     panel = _Panel(results, ax, criterion, where)
     ax, powers = panel.ax, []
-    for _, rows, style in panel.series():
+    for best, rows, style in panel.series():
+        if pd.isna(best["alpha"]):
+            _level(panel, best[criterion], best[f"{criterion}_stderr"], style)
+            continue
         rows = rows[rows["alpha"] > 0]
         rows = rows.loc[rows.groupby("alpha")[criterion].idxmin()]
         x, score = np.log2(rows["alpha"].to_numpy()), panel.clipped(rows[criterion])
@@ -119,7 +139,7 @@ def plot_step_sizes(
         ax.plot(x, score, marker="o", markersize=2.5, linewidth=1.4, **style)
         powers += x.tolist()
     low, high = int(np.floor(min(powers, default=0))), int(np.ceil(max(powers, default=0)))
-    ticks = range(high, low - 1, -max(1, (high - low) // (6 if legend else 3)))
+    ticks = range(high, low - 1, -max(1, (high - low) // (6 if legend else 3))) if powers else range(0)
     ax.set_xticks(ticks, [labels.step_size(2.0**tick) for tick in ticks])
     ax.set(xlabel="step size α", ylabel=labels.CRITERIA[criterion])
     panel.legend(legend)

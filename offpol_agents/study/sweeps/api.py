@@ -7,8 +7,10 @@ from typing import Any
 
 import pandas as pd
 
+from offpol_agents.features import Features
 from offpol_agents.study.sweeps import grid, paper, runner
-from offpol_agents.study.sweeps.source import Source
+from offpol_agents.study.sweeps.opening import DEFAULT_METRIC, open_source
+from offpol_agents.study.sweeps.rollouts.sample import RolloutError
 from offpol_gym import checks
 
 
@@ -24,7 +26,8 @@ def sweep(
     correction: Any = None,
     runs: int = grid.PAPER_RUNS,
     steps: int | None = None,
-    metric: str = "value_error",
+    features: Features | None = None,
+    metric: str | RolloutError = DEFAULT_METRIC,
     env_args: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     threads: int | None = None,
@@ -37,21 +40,25 @@ def sweep(
     Run r is `offpol_agents.run(..., seed=r)`, with `feature_seed=r` on Collision.
 
     Args:
-        env: an id or short name, a `TabularTask`, or an env (whose features then serve every run). An env
-            with wrappers or a `step` of your own is refused unless a copy of it does what its task says.
-        learners: classes or names. By default the paper's twelve, less AltLifeTD on a continuing task.
+        env: an id or short name, a `TabularTask`, an env (whose features then serve every run), or a function
+            that makes one. It may be any env in `PredictionWrapper`. For an exact metric, an env with wrappers or
+            a `step` of your own is refused unless a copy of it does what its task says.
+        learners: classes or names. By default the paper's twelve, less AltLifeTD on a continuing task, and less
+            ABTD where neither a task nor `psi_0` gives its ψ.
         alpha, lam, eta, beta, zeta, correction, **parameters: a value or a list, for the learners that take
             it. By default the paper's grid, or else the learner's default.
         steps: by default 50,000 in rooms and 20,000 elsewhere.
-        metric: `"value_error"`, or `"root_mspbe"` (with λ = 0 and the excursion weighting).
-        env_args: arguments of the env, such as `{"num_tilings": 3}`.
+        features: a function from the observation to a vector, dense or sparse, as a learner takes.
+        metric: `"value_error"`, `"root_mspbe"` (with λ = 0 and the excursion weighting), or `"rollout_error"`,
+            which is the default where there is no task. A `RolloutError` sets the sizes of that one.
+        env_args: arguments of the env or of its function, such as `{"num_tilings": 3}`.
         out: a folder to keep the results in, resume from, and report on.
         threads: by default, one for each core.
         client: a `dask.distributed.Client`, or a scheduler's address, to run on in place of threads.
     """
-    source = Source(env, {} if env_args is None else dict(env_args), metric, steps)
+    source = open_source(env, {} if env_args is None else dict(env_args), features, metric, steps, progress)
     given = {"alpha": alpha, "lam": lam, "eta": eta, "beta": beta, "zeta": zeta, "correction": correction}
-    experiment = grid.experiment("sweep", source, grid.grids(learners, source.task, given | parameters), runs, steps)
+    experiment = grid.experiment("sweep", source, grid.grids(learners, source, given | parameters), runs, steps)
     return runner.carry_out("sweep", [experiment], out, threads, client, progress).summary.copy()
 
 

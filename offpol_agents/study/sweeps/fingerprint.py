@@ -26,11 +26,11 @@ def is_users(module: Any) -> bool:
     return bool(file) and not str(file).startswith(_LIBRARIES) and not module.__name__.startswith("offpol_")
 
 
-def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+def codes(code: types.CodeType) -> Iterator[types.CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _codes(constant)
+            yield from codes(constant)
 
 
 def reach(value: Any, seen: dict[int, Any] | None = None) -> list[Any]:
@@ -44,7 +44,7 @@ def reach(value: Any, seen: dict[int, Any] | None = None) -> list[Any]:
     elif isinstance(value, list | tuple | dict):
         inside = list(value.values() if isinstance(value, dict) else value)
     elif isinstance(value, types.FunctionType) and not (seen and value.__code__.co_filename.startswith(_LIBRARIES)):
-        names = [name for code in _codes(value.__code__) for name in code.co_names]
+        names = [name for code in codes(value.__code__) for name in code.co_names]
         inside = [value.__globals__[name] for name in names if name in value.__globals__]
         inside += [cell.cell_contents for cell in value.__closure__ or ()]
         inside += [value.__defaults__, value.__kwdefaults__]
@@ -61,14 +61,21 @@ def user_modules(rule: Rule) -> list[types.ModuleType]:
     return list({m.__name__: m for m in [*items, *homes] if isinstance(m, types.ModuleType) and is_users(m)}.values())
 
 
+def code_of(function: types.FunctionType) -> list[Any]:
+    """A function's instructions, names and constants, without its docstring or its place in a file."""
+    parts: list[Any] = []
+    for code in codes(function.__code__):
+        parts += [code.co_code, code.co_names]
+        parts += [c for c in code.co_consts if isinstance(c, int | float | str | tuple) and c != function.__doc__]
+    return parts
+
+
 def of_function(rule: Rule, params: dict[str, Any]) -> str:
     """For a rule with no graph: its code, all that the code refers to, and its result on fixed inputs."""
     parts: list[Any] = []
     for item in reach(rule):
         if isinstance(item, types.FunctionType):
-            for code in _codes(item.__code__):
-                parts += [code.co_code, code.co_names]
-                parts += [c for c in code.co_consts if isinstance(c, int | float | str | tuple) and c != item.__doc__]
+            parts += code_of(item)
         elif isinstance(item, int | float | str | np.ndarray):
             parts.append(np.asarray(item).tolist())
     with np.errstate(all="ignore"):

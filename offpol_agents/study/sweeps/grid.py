@@ -10,8 +10,8 @@ from typing import Any
 from offpol_agents.core.method import Method, check_parameter, suggestion
 from offpol_agents.core.monitors import WrapperWarning
 from offpol_agents.engine.job import default_steps
-from offpol_agents.study.sweeps.source import Source
-from offpol_agents.wrappers import PAPER_LEARNERS, AltLifeTD
+from offpol_agents.study.sweeps.rollouts.source import AnySource
+from offpol_agents.wrappers import ABTD, PAPER_LEARNERS, AltLifeTD
 from offpol_agents.wrappers.names import find_method
 from offpol_gym import TabularTask, checks
 
@@ -23,6 +23,7 @@ PAPER_GRID: dict[str, list[Any]] = {
     "alpha": [2.0**k for k in range(-18, 1)],
 }
 PAPER_RUNS = 50
+_STEPS_WITH_NO_TASK = 20_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Grid:
     def size(self) -> int:
         return math.prod(map(len, self.axes.values()))
 
-    def settings(self, task: TabularTask) -> Iterator[dict[str, Any]]:
+    def settings(self, task: TabularTask | None) -> Iterator[dict[str, Any]]:
         for values in itertools.product(*self.axes.values()):
             yield self.method.parameters(dict(zip(self.axes, values, strict=True)), task)
 
@@ -42,7 +43,7 @@ class Grid:
 @dataclass(frozen=True)
 class Experiment:
     name: str
-    source: Source
+    source: AnySource
     grids: tuple[Grid, ...]
     runs: int
     steps: int
@@ -70,10 +71,16 @@ def _method(learner: Any) -> Method:
     return method
 
 
-def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[Grid, ...]:
+def _usual_learners(source: AnySource, given: Mapping[str, Any]) -> list[Any]:
+    """The paper's twelve, less those that can't run here."""
+    unfit = {AltLifeTD: not source.episodic, ABTD: source.task is None and given.get("psi_0") is None}
+    return [learner for learner in PAPER_LEARNERS if not unfit.get(learner)]
+
+
+def grids(learners: Any, source: AnySource, given: Mapping[str, Any]) -> tuple[Grid, ...]:
     """Each learner's grid: the values given, else the paper's, else the learner's default."""
     if learners is None:
-        learners = [learner for learner in PAPER_LEARNERS if task.episodic or learner is not AltLifeTD]
+        learners = _usual_learners(source, given)
     methods: dict[str, Method] = {}
     for method in map(_method, listed(learners)):
         if methods.setdefault(method.name, method) is not method:
@@ -81,7 +88,7 @@ def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[G
     if not methods:
         raise ValueError("learners must name at least one learner")
     known = list(dict.fromkeys(name for method in methods.values() for name in method.defaults))
-    axes = dict(PAPER_GRID)
+    axes: dict[str, list[Any]] = {}
     for name, values in given.items():
         if values is None:
             continue
@@ -93,11 +100,17 @@ def grids(learners: Any, task: TabularTask, given: Mapping[str, Any]) -> tuple[G
         axes[name] = list(dict.fromkeys(check_parameter(name, value) for value in listed(values)))
         if not axes[name]:
             raise ValueError(f"{name} must hold at least one value")
+    return tuple(_grid(method, axes) for method in methods.values())
+
+
+def _grid(method: Method, given: dict[str, list[Any]]) -> Grid:
+    """A learner that tunes itself is meant to be run as it comes, so it takes nothing from the paper's grid."""
+    axes = given if getattr(method, "self_tuning", False) else PAPER_GRID | given
     order = sorted(axes, key=lambda name: (name == "alpha", name not in ("lam", "zeta"), name))
-    return tuple(Grid(m, {name: axes[name] for name in order if name in m.defaults}) for m in methods.values())
+    return Grid(method, {name: axes[name] for name in order if name in method.defaults})
 
 
-def experiment(name: str, source: Source, chosen: tuple[Grid, ...], runs: int, steps: int | None) -> Experiment:
+def experiment(name: str, source: AnySource, chosen: tuple[Grid, ...], runs: int, steps: int | None) -> Experiment:
     if steps is None:
-        steps = default_steps(source.task)
+        steps = _STEPS_WITH_NO_TASK if source.task is None else default_steps(source.task)
     return Experiment(name, source, chosen, checks.integer("runs", runs, 1), checks.integer("steps", steps, 1))

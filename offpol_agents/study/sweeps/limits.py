@@ -5,9 +5,33 @@ from collections.abc import Sequence
 from offpol_agents.core import room
 from offpol_agents.engine.job import BINS
 from offpol_agents.engine.problem import can_rotate
+from offpol_agents.rules.base import COLUMNS, layout_of
 from offpol_agents.study.sweeps.grid import Experiment
+from offpol_agents.study.sweeps.rollouts.sample import SPACING
+from offpol_agents.study.sweeps.rollouts.source import RolloutSource
 
 MAX_STEPS = 2**31 - 1  # step numbers are 32-bit in the kernels
+_JOB_COLUMNS, _JOB_WEIGHTS = 512, 2**23
+
+
+def settings_per_replay(source: RolloutSource, steps: int) -> int:
+    """Enough to spread the cost of a step's Python, and few enough to keep the weights small."""
+    return max(1, min(_JOB_COLUMNS, _JOB_WEIGHTS // source.width(steps)) // source.count)
+
+
+def _replay_bytes(e: Experiment, source: RolloutSource) -> int:
+    """The recordings that are in use at once, the sample, and the tables of the largest job."""
+    vector = 16 * source.active if source.sparse else 8 * source.size
+    step = 2 * vector + 16 * len(COLUMNS) * source.count + 600  # as Python objects, and then as arrays
+    recordings = step * (2 * e.steps + SPACING * source.sizes.states)
+    width, most = source.width(e.steps), settings_per_replay(source, e.steps)
+    jobs = []
+    for grid in e.grids:
+        layout = layout_of(grid.method.rule)
+        rows = (len(layout.vectors + layout.traces) + 1) * width + 3 * source.sizes.states
+        matrix = 2 * width**2 if grid.method.least_squares and not source.sparse else 0
+        jobs.append(8 * source.count * (rows * min(grid.size, most) + matrix))
+    return recordings + max(jobs)
 
 
 def needed_bytes(experiments: Sequence[Experiment], threads: int) -> int:
@@ -15,6 +39,9 @@ def needed_bytes(experiments: Sequence[Experiment], threads: int) -> int:
     kept = sum(grid.size * (48 * e.runs + 32 * BINS + 2000) for e in experiments for grid in e.grids)
     tables = 0
     for e in experiments:
+        if isinstance(e.source, RolloutSource):
+            tables += _replay_bytes(e, e.source)
+            continue
         task = e.source.task
         width = task.features.shape[1]
         # Built-in rules see only their region's features, in a rotated basis.

@@ -9,8 +9,9 @@ from typing import Any
 
 import offpol_gym
 from offpol_agents.core import files, room
-from offpol_agents.engine.problem import METRICS
 from offpol_agents.study.sweeps.limits import MAX_STEPS
+from offpol_agents.study.sweeps.opening import METRICS
+from offpol_agents.study.sweeps.rollouts.source import METRIC
 
 FORMAT_VERSION = 1
 Request = dict[str, Any]
@@ -67,6 +68,8 @@ def _check(manifest: dict[str, Any]) -> None:
         }
         if bad := [name for name in valid if not valid[name]]:
             raise KeyError(bad[0])
+        if experiment["metric"] == METRIC:
+            require_fields(experiment.get("rollouts"), {"states": int})
         for learner in experiment["learners"]:
             require_fields(learner, _LEARNER)
 
@@ -97,9 +100,13 @@ def difference(old: Any, new: Any, place: str = "request") -> str:
     if isinstance(old, dict) and isinstance(new, dict) and old.keys() == new.keys():
         key = next(key for key in old if old[key] != new[key])
         owner = f"{old['learner']} " if old.keys() == _LEARNER.keys() else ""
+        if (key == "task" and "rollouts" in old) or (place == "rollouts" and key == "sample"):
+            return "the env, a prediction or the features have changed"
         if (owner and key == "rule") or (place == "experiments" and key == "task"):
             return f"the {owner}{key} has changed"
         return difference(old[key], new[key], owner + key)
+    if isinstance(old, dict) and isinstance(new, dict) and old.get("metric") != new.get("metric"):
+        return difference(old.get("metric"), new.get("metric"), "metric")
     if place in ("experiments", "learners") and isinstance(old, list) and isinstance(new, list):
         if len(old) == len(new):
             return next(difference(a, b, place) for a, b in zip(old, new, strict=True) if a != b)

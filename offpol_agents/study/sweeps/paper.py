@@ -25,13 +25,13 @@ COMPARISONS = (
 def experiments(quick: bool) -> list[Experiment]:
     collision, rooms, high = (Source(env, {}, "value_error") for env in (COLLISION, ROOMS, HIGH_VARIANCE))
     eta = {"eta": PAPER_GRID["eta"][:: 2 if quick else 1]}
-    emphatic = grids("ETD", high.task, {"lam": [0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1]})
+    emphatic = grids("ETD", high, {"lam": [0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1]})
     listed = [
-        ("collision", collision, grids(None, collision.task, {**eta, "correction": ["full", "partial"]}), PAPER_RUNS),
-        ("four-rooms", rooms, grids(None, rooms.task, eta), PAPER_RUNS),
-        ("high-variance", high, grids(None, high.task, eta), PAPER_RUNS),
-        (FIXED_ETA, collision, grids(["GTD", "HTD"], collision.task, {"lam": 0, "eta": 2.56}), PAPER_RUNS),
-        (LAMBDAS, high, emphatic + grids("TD", high.task, {"lam": 1}), 200),
+        ("collision", collision, grids(None, collision, {**eta, "correction": ["full", "partial"]}), PAPER_RUNS),
+        ("four-rooms", rooms, grids(None, rooms, eta), PAPER_RUNS),
+        ("high-variance", high, grids(None, high, eta), PAPER_RUNS),
+        (FIXED_ETA, collision, grids(["GTD", "HTD"], collision, {"lam": 0, "eta": 2.56}), PAPER_RUNS),
+        (LAMBDAS, high, emphatic + grids("TD", high, {"lam": 1}), 200),
     ]
     full = [experiment(*entry, steps=None) for entry in listed]
     return [Experiment(e.name, e.source, e.grids, e.runs // 5, e.steps // 4) for e in full] if quick else full

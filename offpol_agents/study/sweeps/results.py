@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.core.method import method_of
 from offpol_agents.study.sweeps.grid import listed
+from offpol_agents.study.sweeps.rollouts.source import METRIC
 from offpol_agents.wrappers.names import short_name
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -18,6 +19,7 @@ CRITERIA = ("final", "auc")
 SERIES = ["experiment", "learner", "lam", "zeta", "correction", "weighting"]
 LEADING = ["env", "learner", "alpha", "lam", "eta", "beta", "zeta", "correction", "weighting"]
 TRAILING = ["experiment", "metric", "steps", "runs", "auc", "auc_stderr", "final", "final_stderr", "diverged"]
+NOISE = ["rollout_noise", "sample_noise"]  # the last columns, where rollouts did the scoring
 
 
 class Block(NamedTuple):
@@ -48,6 +50,16 @@ def _table(block: Block) -> pd.DataFrame:
     stderr = _stderr(mean, np.square(block.runs - mean[..., None]).sum(-1), block.runs.shape[-1])
     columns |= {"auc": mean[:, 0], "auc_stderr": stderr[:, 0], "final": mean[:, 1], "final_stderr": stderr[:, 1]}
     return pd.DataFrame({**columns, "diverged": mean[:, 2]})
+
+
+def score_columns(metric: str) -> list[str]:
+    """The columns that follow the parameters."""
+    return TRAILING + NOISE * (metric == METRIC)
+
+
+def is_least_squares(row: Any) -> bool:
+    """Only least squares has no curve. Other learners may lack an α too."""
+    return bool(pd.isna(row["auc"]))
 
 
 def trace_parameter(table: pd.DataFrame) -> pd.Series:
@@ -99,8 +111,9 @@ class Results:
         self.manifest, self._blocks = manifest, blocks
         self._starts = np.cumsum([0, *(len(block.params) for block in blocks)])
         table = pd.concat(map(_table, blocks), ignore_index=True)
-        others = [name for name in table.columns if name not in (*LEADING, *TRAILING)]
-        table = table.reindex(columns=LEADING + others + TRAILING)
+        trailing = score_columns(table["metric"].iloc[0])
+        others = [name for name in table.columns if name not in (*LEADING, *trailing)]
+        table = table.reindex(columns=LEADING + others + trailing)
         role = np.repeat([block.about["role"] for block in blocks], np.diff(self._starts))
         self.summary, self.baselines = table[role == "sweep"], table[role == "baseline"]
         self._sources = np.array([source for block in blocks for source in block.about["sources"]], dtype=int)
@@ -135,7 +148,7 @@ class Results:
 
     def best(self, criterion: str = "final", **where: Any) -> pd.DataFrame:
         """The best setting of each learner, λ or ζ, placement and weighting, among the rows that match."""
-        table = select(self.summary, **where).dropna(subset="alpha")
+        table = select(self.summary, **where).dropna(subset="auc")  # least squares has none
         groups = table.groupby(SERIES, dropna=False, sort=False)[checks.choice("criterion", criterion, CRITERIA)]
         return table.loc[sorted(groups.idxmin())]
 

@@ -17,6 +17,7 @@ from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.manifest import manifest_for
 from offpol_agents.study.sweeps.plan import Group, Piece
 from offpol_agents.study.sweeps.results import CRITERIA, Block, Results
+from offpol_agents.study.sweeps.rollouts.source import RolloutSource
 from offpol_agents.study.sweeps.store import Store
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import TabularTask, checks
@@ -45,7 +46,7 @@ def _describe(kind: str, experiments: Sequence[Experiment], groups: Sequence[Gro
             "env_args": e.source.args,
             "time_limit": e.source.time_limit,
             "features_follow_seed": e.source.reseeds,
-            "task": e.source.task.fingerprint()[:16],
+            **e.source.identity(),
             "metric": e.source.metric,
             "runs": e.runs,
             "steps": e.steps,
@@ -67,12 +68,12 @@ def _empty_block(group: Group) -> Block:
     columns |= {"env": e.source.name, "learner": group.method.name, "experiment": e.name, "metric": e.source.metric}
     about = {
         "role": group.role,
-        "columns": {**columns, "steps": e.steps, "runs": e.runs},
+        "columns": {**columns, "steps": e.steps, "runs": e.runs, **e.source.noise()},
         "params": names,
         "borrowed_name": any(group.method.name == c.__name__ and group.method is not c.method for c in LEARNERS),
         "first_seed": group.first_seed,
         "sources": list(group.sources),
-        "initial_error": getattr(e.source.task, e.source.metric)(e.source.task.initial_weights),
+        "initial_error": e.source.initial_error(),
     }
     count, edges = len(group.settings), bin_edges(e.steps)
     params = np.array([[setting[name] for name in names] for setting in group.settings])
@@ -100,6 +101,8 @@ def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str
         for index, (group, block) in enumerate(zip(groups, blocks, strict=True))
         for piece in group.pieces()
     ]
+    if isinstance(groups[0], plan.ReplayGroup):
+        jobs.sort(key=lambda job: job[2].runs.start)  # so that a run is recorded once, and not kept for long
     costs = [group.cost(len(piece.settings), len(piece.runs)) for group, _, piece, _ in jobs]
     stored = [store is not None and store.has_part(name) for *_, name in jobs]
     done = sum(cost for cost, found in zip(costs, stored, strict=True) if found)
@@ -150,6 +153,8 @@ def carry_out(
 ) -> Results:
     """With a folder, also solve the baselines and rerun the best settings: a report then only has to read."""
     threads = workers.cores() if threads is None else checks.integer("threads", threads, 1)
+    if any(isinstance(e.source, RolloutSource) for e in experiments):
+        threads = 1  # a replay holds the GIL, so more would only take memory
     limits.check(experiments, threads if client is None else 1)
     planned = [plan.sweep_groups(experiment) for experiment in experiments]
     groups = [group for part in planned for group in part]

@@ -11,6 +11,7 @@ from offpol_agents.engine import streams
 from offpol_agents.engine.job import default_steps
 from offpol_agents.engine.problem import METRICS, Problem, dynamics_of, prepare
 from offpol_agents.engine.tracing import Shortcuts
+from offpol_agents.features import Encoder, Features
 from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.names import find_env, make_registered
 from offpol_gym import TabularEnv, TabularTask, checks, replay, tasks
@@ -21,29 +22,51 @@ from offpol_gym.tabular import stacks, systems
 class Source:
     """Where each run's task comes from. `steps` is the length of a run, by default the paper's."""
 
-    def __init__(self, env: Any, args: Mapping[str, Any], metric: str, steps: int | None = None) -> None:
+    def __init__(
+        self, env: Any, args: Mapping[str, Any], metric: str, steps: int | None = None, features: Features | None = None
+    ) -> None:
         self.args, self.metric = dict(args), checks.choice("metric", metric, METRICS)
         self._reseeded: Callable[..., TabularTask] | None = None
         rest = dict(args)
         if isinstance(env, str):
-            env, rest = _make(env, args)
+            env, rest = make_by_name(env, args)
             self._reseeded = None if rest.get("features") is not None else _reseeder(env)
         task, self.name = (env, env.name) if isinstance(env, TabularTask) else _inspect(env, steps)
         limits = [0 if env is task else stacks.time_limit(env)]
         if (added := rest.pop("max_episode_steps", None)) is not None:
             limits.append(checks.integer("max_episode_steps", added, 1))
         self.time_limit = min(filter(None, limits), default=0)
-        self.task = tasks.build(task, **rest)
+        self._features = features
+        self.task = self._encoded(tasks.build(task, **rest))
+        self.episodic = self.task.episodic
         self.reseeds = self._reseeded is not None
-        self._task = functools.lru_cache(512)(self._build)
+        self.task_of = functools.lru_cache(512)(self._build)
         self._problem = functools.lru_cache(1024)(self._prepare)
 
     def _build(self, seed: int) -> TabularTask:
-        return self._reseeded(feature_seed=seed) if seed and self._reseeded else self.task
+        return self._encoded(self._reseeded(feature_seed=seed)) if seed and self._reseeded else self.task
+
+    def _encoded(self, task: TabularTask) -> TabularTask:
+        """The task as a learner with `features=` sees it."""
+        if self._features is None:
+            return task
+        encode = Encoder(self._features)
+        return task.with_features([np.array(encode(obs.copy(), None)) for obs in task.features])
+
+    def identity(self) -> dict[str, Any]:
+        """The manifest's fields that tell this source from an edited one."""
+        return {"task": self.task.fingerprint()[:16]}
+
+    def initial_error(self) -> float:
+        return getattr(self.task, self.metric)(self.task.initial_weights)
+
+    def noise(self) -> dict[str, float]:
+        """Exact scores have none."""
+        return {}
 
     def _prepare(self, seed: int, shortcuts: Shortcuts, units: tuple[float, ...] | None) -> Problem:
         scales = None if units is None else np.array(units)
-        return prepare(self._task(seed), shortcuts, self.metric, self.time_limit, scales)
+        return prepare(self.task_of(seed), shortcuts, self.metric, self.time_limit, scales)
 
     def problem(self, seed: int, shortcuts: Shortcuts) -> Problem:
         return self._problem(seed if self.reseeds else 0, shortcuts, None)
@@ -51,7 +74,7 @@ class Source:
     def least_squares_problem(self, seed: int, shortcuts: Shortcuts, steps: int) -> Problem:
         """The problem in the units that a least-squares learner has after this run."""
         variant = seed if self.reseeds else 0
-        task = self._task(variant)
+        task = self.task_of(variant)
         units = _units_seen(task, self.time_limit, seed, steps)
         unchanged = (units == 1).all() and not task.initial_weights.any()
         return self._problem(variant, shortcuts, None if unchanged else tuple(units))
@@ -72,20 +95,27 @@ def _units_seen(task: TabularTask, time_limit: int, seed: int, steps: int) -> Ar
         length *= 8
 
 
-def _make(name: str, args: Mapping[str, Any]) -> tuple[gym.Env[Any, Any], dict[str, Any]]:
+def make_by_name(name: str, args: Mapping[str, Any]) -> tuple[gym.Env[Any, Any], dict[str, Any]]:
     """The env, and the arguments that are left for its task. An entry point of the user's need not take features."""
     ours = "task" in gym.spec(find_env(name)).kwargs
     left = {key: value for key, value in args.items() if key == "features" and not ours}
     return make_registered(name, {key: value for key, value in args.items() if key not in left}), left
 
 
-def _inspect(env: Any, steps: int | None) -> tuple[TabularTask, str]:
-    """The env's task and name, once it is known that the task is all there is to it."""
-    if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, TabularEnv):
-        raise ValueError(f"env must be an OffPolicy/ env or a TabularTask, got {env!r}")
+def refuse_learners(env: stacks.Env) -> None:
     for layer in stacks.layers(env):
         if isinstance(layer, LearnerWrapper):
             raise ValueError(f"a sweep makes its own learners, so it can't apply {type(layer).__name__}")
+
+
+def _inspect(env: Any, steps: int | None) -> tuple[TabularTask, str]:
+    """The env's task and name, once it is known that the task is all there is to it."""
+    if not isinstance(env, gym.Env) or not isinstance(env.unwrapped, TabularEnv):
+        raise ValueError(
+            "env must be an OffPolicy/ env, a TabularTask, an env in PredictionWrapper, or a function that makes one; "
+            f"got {env!r}"
+        )
+    refuse_learners(env)
     task, spec = env.unwrapped.task, env.unwrapped.spec
     length = default_steps(task) if steps is None else checks.integer("steps", steps, 1)
     replay.check_replayable(env, task, "a sweep", length)

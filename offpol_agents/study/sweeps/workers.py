@@ -11,17 +11,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import offpol_gym.env
-from offpol_agents import engine, extras, rules
+from offpol_agents import core, engine, extras, features, rules
+from offpol_agents.engine import scoring
 from offpol_agents.engine.job import Job, Scores
-from offpol_agents.engine.scoring import score
 from offpol_agents.engine.tracing import Program
-from offpol_agents.study.sweeps import fingerprint
+from offpol_agents.study.sweeps import fingerprint, rollouts
+from offpol_agents.study.sweeps.rollouts import replay
+from offpol_agents.study.sweeps.rollouts.replay import Replay
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def score(job: Job | Replay, stop: NDArray[np.bool_] | None = None) -> Scores:
+    return replay.score(job, stop) if isinstance(job, Replay) else scoring.score(job, stop)
 
 
 class Threads:
@@ -33,7 +40,7 @@ class Threads:
     def capacity(self) -> int:
         return self._threads
 
-    def submit(self, job: Job) -> "Future[Scores]":
+    def submit(self, job: Job | Replay) -> "Future[Scores]":
         return self._pool.submit(score, job, self._stop)
 
     def close(self) -> None:
@@ -43,7 +50,7 @@ class Threads:
 
 @functools.cache
 def _installed_code() -> str:
-    folders = (Path(package.__file__ or "").parent for package in (engine, rules))
+    folders = (Path(package.__file__ or "").parent for package in (core, engine, features, rollouts, rules))
     paths = [*(path for folder in folders for path in sorted(folder.glob("*.py"))), Path(offpol_gym.env.__file__)]
     return fingerprint.digest([path.read_text("utf-8") for path in paths])
 
@@ -74,7 +81,7 @@ class Cluster:
     def capacity(self) -> int:
         return max(2, sum(self._client.nthreads().values()))
 
-    def submit(self, job: Job) -> "Future[Scores]":
+    def submit(self, job: Job | Replay) -> "Future[Scores]":
         import cloudpickle
 
         modules = [] if isinstance(job.rule, Program) else fingerprint.user_modules(job.rule)
