@@ -3,11 +3,14 @@ import signal
 import threading
 import time
 
+import gymnasium as gym
 import pytest
 from distributed import Client, LocalCluster
 
+from offpol_agents import SparseVector, from_rule
 from offpol_agents.cli import main
-from offpol_agents.study import sweep
+from offpol_agents.study import RolloutError, sweep
+from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import python
 
@@ -74,3 +77,22 @@ def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, caps
         ["sweep", "boyan", "--learners", "td", "--scheduler", client.scheduler.address, "--out", str(tmp_path)]
     )
     assert status == 2 and "another version" in capsys.readouterr().err
+
+
+def test_workers_replay_recorded_runs_without_the_env(client, tmp_path):
+    lock = threading.Lock()  # which can't be sent anywhere
+
+    def features(obs):
+        with lock:
+            return SparseVector([obs, 500], 1000)
+
+    @from_rule
+    def Plain(s, t, p):
+        return s._replace(w=s.w + p.alpha * t.reward * t.x)
+
+    env = PredictionWrapper(gym.make("FrozenLake-v1"), Prediction("steps", [0, 0.5, 0.5, 0], cumulant=1))
+    request = {"features": features, "alpha": [0.1, 0.01], "lam": 0.5, "runs": 2, "steps": 200, "progress": False}
+    for name, where in (("here", None), ("there", client)):
+        sweep(env, ["TD", Plain], **request, metric=RolloutError(10, 2), client=where, out=tmp_path / name)
+    for name in ("summary.csv", "fresh.csv", "baselines.csv"):
+        assert (tmp_path / "there" / name).read_bytes() == (tmp_path / "here" / name).read_bytes()

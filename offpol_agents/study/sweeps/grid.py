@@ -105,7 +105,7 @@ def grids(learners: Any, source: AnySource, given: Mapping[str, Any]) -> tuple[G
 
 def _grid(method: Method, given: dict[str, list[Any]]) -> Grid:
     """A learner that tunes itself is meant to be run as it comes, so it takes nothing from the paper's grid."""
-    axes = given if getattr(method, "self_tuning", False) else PAPER_GRID | given
+    axes = given if method.self_tuning else PAPER_GRID | given
     order = sorted(axes, key=lambda name: (name == "alpha", name not in ("lam", "zeta"), name))
     return Grid(method, {name: axes[name] for name in order if name in method.defaults})
 
