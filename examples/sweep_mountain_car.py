@@ -23,12 +23,14 @@ env = PredictionWrapper(gym.make("MountainCar-v0"), [question], behavior=clumsil
 
 study.sweep(
     env,
-    ["TD", "TDRC", "ETD", "VTrace"],
+    ["TD", "GTD", "VTrace"],
     features=TileCoder(env.observation_space, 16, 12),
-    alpha=[2.0**k for k in range(-15, -2)],
-    lam=0.8,
+    alpha=[2.0**k for k in range(-11, -1)],
+    lam=0.9,
+    eta=[0.01, 0.1],
     runs=3,
     steps=10_000,
+    metric=study.RolloutError(states=200),  # the default is 500
     out="results/mountain-car",
 )
 

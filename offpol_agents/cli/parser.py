@@ -94,7 +94,7 @@ def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser
     _parameters(sub, "the grid: lists such as 0 0.9 or 2^-12..2^-4 (default: the paper's)", nargs="+", action="extend")
     sub.add_argument("--runs", type=count, default=50, help="default: 50")
     sub.add_argument("--steps", type=count, help="default: 50,000 in rooms, else 20,000")
-    sub.add_argument("--metric", default="value_error", help="value_error (default) or root_mspbe")
+    sub.add_argument("--metric", default="value_error", help="value_error (default), root_mspbe or rollout_error")
     _workers(sub)
 
     sub = command("study", "sweeping.study", "run every experiment in the paper, and write its report")

@@ -97,7 +97,7 @@ def test_functions_that_look_at_the_env_look_at_the_copy():
         gym.wrappers.TransformReward(base, lambda r: r + at_the_end()), cumulant=lambda s: s.reward + at_the_end()
     )
     assert_values(sample_of(env, lambda obs: np.eye(LENGTH + 1)[base.place]), lambda left: left + 2)
-    assert not vars(base)
+    assert not vars(base) and Corridor.action_space._np_random is None
 
 
 class Noisy(Corridor):

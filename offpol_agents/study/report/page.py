@@ -125,9 +125,10 @@ def _ranking(results: Results, experiment: str) -> str:
 def _noise(results: Results, experiment: dict[str, Any]) -> str:
     rows = results.summary[results.summary["experiment"] == experiment["name"]]
     noise, share = rows["rollout_noise"].iloc[0], rows["sample_noise"].iloc[0]
+    sizes = experiment["rollouts"]
     text = (
-        f"<p>The error is measured once in each bin of steps, against mean returns from "
-        f"{experiment['rollouts']['states']:,} of the behaviour's states. The noise of those rollouts is "
+        f"<p>The error is measured once in each bin of steps, against the mean return of {sizes['taken']:,} rollouts "
+        f"from each of {sizes['states']:,} of the behaviour's states. The noise of those rollouts is "
         f"{_number(noise)}: the true values would score about that, and it adds to every error in squares. Another "
         f"sample of states would move the initial error by about {share:.1%}, and later errors perhaps by more. "
         "All runs share the sample, so ± includes neither.</p>"

@@ -31,7 +31,7 @@ def _replay_bytes(e: Experiment, source: RolloutSource) -> int:
         rows = (len(layout.vectors + layout.traces) + 1) * width + 3 * source.sizes.states
         matrix = 2 * width**2 if grid.method.least_squares and not source.sparse else 0
         jobs.append(8 * source.count * (rows * min(grid.size, most) + matrix))
-    return recordings + max(jobs)
+    return recordings + source.sizes.states * source.snapshot_bytes + max(jobs)
 
 
 def needed_bytes(experiments: Sequence[Experiment], threads: int) -> int:

@@ -69,7 +69,7 @@ def _check(manifest: dict[str, Any]) -> None:
         if bad := [name for name in valid if not valid[name]]:
             raise KeyError(bad[0])
         if experiment["metric"] == METRIC:
-            require_fields(experiment.get("rollouts"), {"states": int})
+            require_fields(experiment.get("rollouts"), {"states": int, "taken": int})
         for learner in experiment["learners"]:
             require_fields(learner, _LEARNER)
 

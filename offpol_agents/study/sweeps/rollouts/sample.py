@@ -67,9 +67,9 @@ class Sample(NamedTuple):
     digest: str
 
 
-def draw(world: World, sizes: RolloutError, lift_limits: bool, progress: bool) -> Sample:
+def draw(world: World, sizes: RolloutError, sparse: bool, lift_limits: bool, progress: bool) -> Sample:
     names = world.env.get_wrapper_attr("prediction_names")
-    positions, starts, walked = _walk(world, sizes)
+    positions, starts, walked = _walk(world, sizes, sparse)
     interest = np.array([position.interest for position in positions])
     for k in np.flatnonzero(~interest.any(0)).tolist():
         raise ValueError(
@@ -85,9 +85,9 @@ def draw(world: World, sizes: RolloutError, lift_limits: bool, progress: bool) -
     return Sample(yardstick, states, rollouts, float(noises.mean()), walked + recording.digest(*yardstick))
 
 
-def _walk(world: World, sizes: RolloutError) -> tuple[list[Position], list[Start], str]:
+def _walk(world: World, sizes: RolloutError, sparse: bool) -> tuple[list[Position], list[Start], str]:
     """One state from each stretch of a run, at a random place, since even spacing could fall in with a period."""
-    recorder, copier = Recorder(world, _FIRST_SEED + sizes.seed, sparse=True), Copier(world)
+    recorder, copier = Recorder(world, _FIRST_SEED + sizes.seed, sparse), Copier(world)
     positions, starts = [], []
     for place in np.random.default_rng(sizes.seed).integers(SPACING, size=sizes.states).tolist():
         recorder.advance(place)

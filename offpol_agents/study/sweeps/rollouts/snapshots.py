@@ -22,7 +22,14 @@ from offpol_gym.tabular import stacks
 from offpol_gym.tabular.tables import Tables
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
-_DRAWING = (gym.wrappers.HumanRendering, gym.wrappers.RecordVideo, gym.wrappers.RenderCollection)
+# These change no step, and a copy of them would open windows, write videos or repeat warnings.
+_LEFT_OUT = (
+    gym.wrappers.HumanRendering,
+    gym.wrappers.RecordVideo,
+    gym.wrappers.RenderCollection,
+    gym.wrappers.PassiveEnvChecker,
+)
+_TABLES = ("P", "_arrivals", "_steps")  # of toy_text and TabularEnv: large, and never written to
 _FIELDS = ("policy", "cumulant", "discount", "interest")
 
 
@@ -58,6 +65,11 @@ class Snapshot:
         self._outside = [copy.deepcopy(item) if isinstance(item, _GENERATORS) else item for item in outside]
         self._generators = [index for index, item in enumerate(outside) if isinstance(item, _GENERATORS)]
 
+    @property
+    def size(self) -> int:
+        """In bytes."""
+        return len(self._data)
+
     def restore(self, rng: np.random.Generator | None = None) -> World:
         """A new copy. It draws all its random numbers from `rng`, or else the ones that the original would."""
         outside = self._outside.copy()
@@ -90,7 +102,8 @@ class Copier:
         self.world, layers = world, stacks.layers(world.env)
         self._layers = {id(layer) for layer in layers}
         self._questions = {id(item) for item in questions(world) if callable(item)}
-        self._tables = {id(vars(layer)["P"]) for layer in layers if stacks.is_known(layer) and "P" in vars(layer)}
+        known = [vars(layer) for layer in layers if stacks.is_known(layer)]
+        self._tables = {id(state[name]) for state in known for name in _TABLES if name in state}
         # Gymnasium's own envs use pygame only to draw.
         self._only_draws = type(layers[0]).step.__module__.startswith("gymnasium.")
         self._owned: dict[int, Any] = {}
@@ -164,7 +177,7 @@ class _Writer(pickle.Pickler):
                 if kind == "module":
                     raise TypeError(f"{value.__name__} reads {name}, so a copy would look at the original")
             return _blank_function, (_Shared(value), list(moved)), moved, None, None, _fill_function
-        if type(value) in _DRAWING:
+        if type(value) in _LEFT_OUT:
             return _unchanged, (value.env,)
         if isinstance(value, gym.Env) and not _pickles_itself(value):
             return _blank_env, (type(value),), _quiet_state(value), None, None, _fill_env
@@ -180,6 +193,9 @@ def _pickles_itself(env: stacks.Env) -> bool:
 def _quiet_state(env: stacks.Env) -> dict[str, Any]:
     """The attributes of a copy that opens no window and writes no log."""
     state = dict(vars(env))
+    for name in ("action_space", "observation_space"):
+        if isinstance(space := getattr(type(env), name, None), gym.Space):  # a run seeds it, so it can't be shared
+            state.setdefault(name, space)
     if state.get("render_mode") == "human":
         state["render_mode"] = None
     if stacks.is_known(env):

@@ -37,6 +37,7 @@ class RolloutSource:
         self._origin = Copier(world).snapshot()
         self.task = Recorder(self._origin.restore(), 0, sparse=True).task
         forks = list(trials.checked_forks(self._origin.restore()))
+        self.snapshot_bytes = max(snapshot.size for snapshot, _ in forks)
         self._lift_limits = not any(trials.heeds_time_limit(*fork) for fork in forks)
         probe, self._identity = trials.probe(self._origin.restore())
         self._initial = probe.initial
@@ -53,7 +54,7 @@ class RolloutSource:
 
     @functools.cached_property
     def sample(self) -> Sample:
-        return sample.draw(self._origin.restore(), self.sizes, self._lift_limits, self._progress)
+        return sample.draw(self._origin.restore(), self.sizes, self.sparse, self._lift_limits, self._progress)
 
     def _run(self, seed: int, steps: int) -> tuple[Recording, Yardstick]:
         world, yardstick = self._origin.restore(), self.sample.yardstick
@@ -69,7 +70,8 @@ class RolloutSource:
     def identity(self) -> dict[str, Any]:
         """The manifest's fields that tell this source from an edited one."""
         task = self._tables.identity()["task"] if self._tables else self._identity
-        return {"task": task, "rollouts": {**asdict(self.sizes), "sample": self.sample.digest}}
+        drawn = {"sample": self.sample.digest, "taken": self.sample.rollouts}
+        return {"task": task, "rollouts": asdict(self.sizes) | drawn}
 
     def initial_error(self) -> float:
         return sample.initial_error(self.sample.yardstick, self._initial)[0]
