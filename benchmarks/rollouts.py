@@ -23,12 +23,13 @@ car = PredictionWrapper(gym.make("MountainCar-v0"), Prediction("steps", [0.2, 0.
 tiles = TileCoder(car.observation_space, 16, 16)
 grid = {"lam": 0.9, "runs": 2, "steps": STEPS, "metric": study.RolloutError(50, 2), "progress": False}
 swept, table = cpu_seconds(lambda: study.sweep(car, "GTD", features=tiles, **grid))
-wrapped, _ = cpu_seconds(lambda: run(GTD(car, alpha=2**-8, lam=0.9, features=tiles), STEPS))
+wrapped, _ = cpu_seconds(lambda: run(GTD(car, alpha=2**-12, lam=0.9, features=tiles), STEPS))
 print(f"{len(table)} settings of GTD(0.9) on {tiles.size:,} tiles, 2 runs: {swept:.1f} s. One wrapper: {wrapped:.1f} s")
 met = [verdict("times faster than wrappers", 2 * len(table) * wrapped / swept, at_least=30)]
 
 target = [0.1, 0.4, 0.4, 0.1]
-grid = {"alpha": [2**-8, 2**-6, 2**-4, 2**-2], "lam": 0.9, "runs": 10, "steps": 10_000, "progress": False}
+# The two sweeps draw other steps, so step sizes at which a rare run blows up would not compare.
+grid = {"alpha": [2**-10, 2**-8, 2**-6, 2**-5], "lam": 0.9, "runs": 10, "steps": 10_000, "progress": False}
 exact = study.sweep(task_from_toy_text("FrozenLake-v1", target), "TD", **grid)
 lake = PredictionWrapper(gym.make("FrozenLake-v1"), Prediction("goal", target))
 seconds, found = cpu_seconds(lambda: study.sweep(lake, "TD", **grid))

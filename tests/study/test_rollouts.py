@@ -153,8 +153,19 @@ def test_the_noise_is_the_error_of_the_true_values():
     misses = yardstick.values - task.true_values.T[sample.states]
     assert np.sqrt((yardstick.shares * misses**2).sum(0)).mean() == pytest.approx(sample.noise, rel=0.2)
     assert (abs((yardstick.shares * misses).sum(0)) < 4 * sample.noise / 200**0.5).all()
-    interest = task.interest.T[sample.states]
-    assert_allclose(yardstick.shares, interest / interest.sum(0))
+
+
+def test_states_count_by_their_visits_and_interest():
+    """A walk of 8,000 steps that mixes at once gives a state's share to about √(1/4 / 8000), which is 0.006."""
+    task = random_task(3)
+    sample = sample_of(TabularEnv(task), sizes=RolloutError(states=200, rollouts=2))
+    shares = np.eye(task.num_states)[sample.states].T @ sample.yardstick.shares
+    assert_allclose(shares, task.error_weights.T, atol=4 * 0.006)
+
+
+def test_a_rare_state_is_in_the_sample():
+    """The state beside the goal has under 1% of the visits, so a plain sample of 100 would often miss it."""
+    assert sample_of(lake(discount=0), sizes=RolloutError(states=100, rollouts=2)).states.count(14) >= 1
 
 
 def test_returns_in_four_rooms_are_the_true_values():

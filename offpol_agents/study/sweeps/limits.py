@@ -23,7 +23,7 @@ def _replay_bytes(e: Experiment, source: RolloutSource) -> int:
     """The recordings that are in use at once, the sample, and the tables of the largest job."""
     vector = 16 * source.active if source.sparse else 8 * source.size
     step = 2 * vector + 16 * len(COLUMNS) * source.count + 600  # as Python objects, and then as arrays
-    recordings = step * (2 * e.steps + SPACING * source.sizes.states)
+    recordings = step * (2 * e.steps + 2 * SPACING * source.sizes.states)
     width, most = source.width(e.steps), settings_per_replay(source, e.steps)
     jobs = []
     for grid in e.grids:

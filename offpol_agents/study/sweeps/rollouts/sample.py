@@ -1,18 +1,20 @@
 """The states and mean returns that every run of a sweep is scored against."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from offpol_agents.core import signals
 from offpol_agents.core.stream import Position
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.progress import meter
-from offpol_agents.study.sweeps.rollouts import recording
-from offpol_agents.study.sweeps.rollouts.recording import Recorder
+from offpol_agents.study.sweeps.rollouts import choosing, recording, trials
+from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
 from offpol_agents.study.sweeps.rollouts.returns import Roller, Start
-from offpol_agents.study.sweeps.rollouts.snapshots import Copier, World
+from offpol_agents.study.sweeps.rollouts.snapshots import Copier, Snapshot, World
 from offpol_gym import checks
 from offpol_gym.checks import Array
 
@@ -48,7 +50,7 @@ class RolloutError:
 class Yardstick(NamedTuple):
     features: Any  # (states, d), in a CSR array
     values: Array  # (states, K): the mean returns
-    shares: Array  # (states, K): the interest, scaled so that each column sums to 1
+    shares: Array  # (states, K): how much each state counts; each column sums to 1
 
     @np.errstate(all="ignore")
     def errors(self, weights: Array) -> Array:
@@ -67,35 +69,37 @@ class Sample(NamedTuple):
     digest: str
 
 
-def draw(world: World, sizes: RolloutError, sparse: bool, lift_limits: bool, progress: bool) -> Sample:
+def draw(origin: Snapshot, sizes: RolloutError, sparse: bool, lift_limits: bool, progress: bool) -> Sample:
+    """Take one run of the behaviour to choose the states, and take it again to stop at them."""
+    world, seed, length = origin.restore(), _FIRST_SEED + sizes.seed, SPACING * sizes.states
     names = world.env.get_wrapper_attr("prediction_names")
-    positions, starts, walked = _walk(world, sizes, sparse)
-    interest = np.array([position.interest for position in positions])
-    for k in np.flatnonzero(~interest.any(0)).tolist():
+    walk = recording.record(world, seed, length, sparse)
+    steps, weights = choosing.choose(walk, sizes.states, np.random.default_rng(sizes.seed))
+    for k in np.flatnonzero(~weights.any(0)).tolist():
         raise ValueError(
             f"{signals.label(names, k)} has no interest in any of the {sizes.states:,} sampled states, so it can't be "
             "scored. Widen its interest, or pass metric=RolloutError(states=...)"
         )
-    shares = interest / interest.sum(0)
-    values, noises, rollouts = _mean_returns(
-        Roller(names, sizes.max_steps, lift_limits), starts, shares, sizes, progress
-    )
+    shares = weights / weights.sum(0)
+    positions, starts = _stop_at(steps.tolist(), origin.restore(), seed, walk)
+    roller = Roller(names, sizes.max_steps, lift_limits)
+    values, noises, rollouts = _mean_returns(roller, starts, shares, sizes, progress)
     yardstick = Yardstick(recording.sparse_rows([position.x for position in positions]), values, shares)
-    states = [position.state for position in positions]
-    return Sample(yardstick, states, rollouts, float(noises.mean()), walked + recording.digest(*yardstick))
+    states, digest = [p.state for p in positions], recording.digest_of(walk) + recording.digest(*yardstick)
+    return Sample(yardstick, states, rollouts, float(noises.mean()), digest)
 
 
-def _walk(world: World, sizes: RolloutError, sparse: bool) -> tuple[list[Position], list[Start], str]:
-    """One state from each stretch of a run, at a random place, since even spacing could fall in with a period."""
-    recorder, copier = Recorder(world, _FIRST_SEED + sizes.seed, sparse), Copier(world)
+def _stop_at(steps: list[int], world: World, seed: int, walk: Recording) -> tuple[list[Position], list[Start]]:
+    recorder, copier = Recorder(world, seed, sparse=isinstance(walk.features, csr_array)), Copier(world)
     positions, starts = [], []
-    for place in np.random.default_rng(sizes.seed).integers(SPACING, size=sizes.states).tolist():
-        recorder.advance(place)
+    for last, step in itertools.pairwise([0, *steps]):
+        recorder.advance(step - last)
         here = recorder.position
-        positions.append(here._replace(x=from_dense(here.x), interest=here.interest.copy()))
+        positions.append(here._replace(x=from_dense(here.x)))
         starts.append(Start(copier.snapshot(), here.targets.copy(), np.flatnonzero(here.interest)))
-        recorder.advance(SPACING - place)
-    return positions, starts, recording.digest_of(recorder.recording())
+    recorder.advance(len(walk.first) - steps[-1])
+    trials.require_same(world, walk, recorder.recording())
+    return positions, starts
 
 
 def _mean_returns(

@@ -54,7 +54,7 @@ class RolloutSource:
 
     @functools.cached_property
     def sample(self) -> Sample:
-        return sample.draw(self._origin.restore(), self.sizes, self.sparse, self._lift_limits, self._progress)
+        return sample.draw(self._origin, self.sizes, self.sparse, self._lift_limits, self._progress)
 
     def _run(self, seed: int, steps: int) -> tuple[Recording, Yardstick]:
         world, yardstick = self._origin.restore(), self.sample.yardstick

@@ -41,14 +41,17 @@ def probe(world: World) -> Probe:
             except (WrapperWarning, BehaviorMismatchWarning) as warning:
                 raise ValueError(str(warning)) from None
         outlines.append(identity.outline(world))
-    first, second = map(recording.digest_of, runs)
-    if first != second:
+    require_same(world, *runs)
+    return Probe(runs[0], fingerprint.digest([recording.digest_of(runs[0]), identity.settled(*outlines)]))
+
+
+def require_same(world: World, first: Recording, second: Recording) -> None:
+    if recording.digest_of(first) != recording.digest_of(second):
         raise ValueError(
             f"{world.env} does not repeat a run when it is reset with the same seed, so one sample of its states "
             "can't score every run. The env, a prediction or the features either draw random numbers that are not "
             "from env.np_random, or remember earlier episodes, as NormalizeObservation does until it is frozen"
         )
-    return Probe(runs[0], fingerprint.digest([first, identity.settled(*outlines)]))
 
 
 def set_time_limits(env: stacks.Env, steps: float) -> None:
