@@ -27,7 +27,6 @@ study.sweep(
     features=TileCoder(env.observation_space, 16, 12),
     alpha=[2.0**k for k in range(-11, -1)],
     lam=0.8,  # ρ is up to 1.25, so with a larger λ the traces would grow
-    eta=1,
     runs=3,
     steps=10_000,
     metric=study.RolloutError(states=200),  # the default is 500

@@ -195,6 +195,12 @@ class Peeking(gym.RewardWrapper):
 PEEKED = Corridor()
 
 
+class Skipping(gym.Wrapper):
+    def step(self, action):
+        result = self.env.step(action)
+        return result if result[2] else self.env.step(action)
+
+
 @pytest.mark.parametrize(
     ("env", "message"),
     [
@@ -210,6 +216,7 @@ PEEKED = Corridor()
         (PredictionWrapper(Corridor(), Prediction("idle", [1, 0], discount=1)), "'idle' has not ended after 500"),
         (gym.wrappers.TransformReward(onward(Corridor()), lambda r: 2 * r), "changes the reward"),
         (gym.wrappers.TransformAction(onward(Corridor()), lambda a: 1 - a, None), "changes the actions"),
+        (Skipping(onward(Corridor())), "merges steps"),
     ],
 )
 def test_what_would_give_wrong_returns_is_refused(env, message):

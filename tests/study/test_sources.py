@@ -65,13 +65,18 @@ def test_harmless_wrappers_are_accepted():
         ("Halves", lambda: Halves(make("Collision"))),
         ("StartsLate", lambda: StartsLate("Collision")),
         ("OwnLimit", lambda: OwnLimit(make("Baird"))),
-        ("PredictionWrapper", lambda: PredictionWrapper(make("Collision"), [Prediction("p", [0, 1])])),
         ("GTD", lambda: agents.GTD(make("Collision"), alpha=0.1)),
     ],
 )
 def test_other_layers_are_named(name, env):
     with pytest.raises(ValueError, match=f"can't apply {name}"):
         auc(Passes(env()))
+
+
+def test_an_inner_task_does_not_score_other_predictions():
+    env = Passes(PredictionWrapper(make("Collision"), [Prediction("p", [0, 1])]))
+    with pytest.raises(ValueError, match="has no task"):
+        sweep(env, "TD", metric="value_error")
 
 
 @pytest.mark.parametrize(("inner", "outer"), [(3, 7), (7, 3)])
