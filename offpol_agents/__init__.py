@@ -16,6 +16,8 @@ from offpol_agents.core.monitors import (
 from offpol_agents.features import SparseVector, TileCoder
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.problems import LogWarning
+from offpol_agents.logs.reading import read_log
+from offpol_agents.sources.minari import minari_collector
 from offpol_agents.sources.recording import record
 from offpol_agents.view.wrapper import ShowLearning
 from offpol_agents.wrappers import (
@@ -40,6 +42,7 @@ from offpol_agents.wrappers import (
 )
 from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.custom import from_rule
+from offpol_agents.wrappers.logs import LogWrapper
 from offpol_agents.wrappers.loop import run
 from offpol_gym import __version__ as __version__
 
@@ -66,6 +69,7 @@ __all__ = [
     "LearnerWrapper",
     "Log",
     "LogWarning",
+    "LogWrapper",
     "NoSolutionWarning",
     "ProximalGTD",
     "ProximalGTD2",
@@ -77,6 +81,8 @@ __all__ = [
     "VTrace",
     "WrapperWarning",
     "from_rule",
+    "minari_collector",
+    "read_log",
     "record",
     "run",
 ]

@@ -5,13 +5,14 @@ import importlib.util
 _MODULES = {
     "study": ("filelock", "matplotlib", "numba", "pandas", "psutil"),
     "sb3": ("stable_baselines3",),
+    "logs": ("h5py", "minari", "pandas", "pyarrow"),
     "cluster": ("distributed",),
 }
 
 
-def require(extra: str) -> None:
+def require(extra: str, only: tuple[str, ...] = ()) -> None:
     """The advice names the packages themselves, which works however offpol-gym was installed."""
-    if missing := [module for module in _MODULES[extra] if importlib.util.find_spec(module) is None]:
+    if missing := [module for module in only or _MODULES[extra] if importlib.util.find_spec(module) is None]:
         packages = " ".join(module.replace("_", "-") for module in missing)
         raise ModuleNotFoundError(
             f"this needs offpol-gym[{extra}], and {' and '.join(missing)} could not be found; "

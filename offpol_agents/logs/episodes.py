@@ -48,9 +48,23 @@ class Seams(NamedTuple):
 def differ(reached: Column, seen: Column) -> Column:
     """Which rows hold different observations."""
     unlike = reached != seen
-    if unlike.any() and "f" in (reached.dtype.kind, seen.dtype.kind):
+    if not unlike.any():
+        return np.zeros(len(unlike), dtype=bool)
+    if reached.dtype.kind == "f":
         unlike = ~np.isclose(reached, seen, rtol=_ROUNDING, atol=0)
     return unlike.any(axis=tuple(range(1, unlike.ndim)))
+
+
+def may_join(ended: Column, idle: Column, next_is_idle: Column) -> Column:
+    """A row with no action shows where the episode ended, so it belongs to the one before, even past a flag."""
+    return (~ended | next_is_idle) & ~idle
+
+
+def label_goes_on(chains: Chains) -> Column:
+    """Which rows are followed in the block by another with their label."""
+    followed = np.zeros(len(chains.earlier), dtype=bool)
+    followed[chains.earlier[chains.earlier >= 0]] = True
+    return followed
 
 
 def chain(rows: Rows) -> Chains:
@@ -61,9 +75,7 @@ def chain(rows: Rows) -> Chains:
     earlier = np.full(count, -1)
     earlier[after] = before
 
-    # A row with no action shows where the episode ended, so it belongs to the one before, even past a flag.
-    ended = rows.terminated | rows.truncated
-    joined = (~ended[before] | rows.idle[after]) & ~rows.idle[before]
+    joined = may_join((rows.terminated | rows.truncated)[before], rows.idle[before], rows.idle[after])
     gaps = _NONE
     if rows.next_obs is not None:
         broken = joined & differ(rows.next_obs[before], rows.obs[after])

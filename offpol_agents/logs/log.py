@@ -1,5 +1,7 @@
 """A log of transitions, whether it is held in memory or read from files as needed."""
 
+import math
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
@@ -7,6 +9,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+from offpol_agents import extras
 from offpol_agents.logs import arrays, values, words
 from offpol_agents.logs.rows import PIECE_ROWS, Meaning, Piece
 from offpol_gym import checks
@@ -152,6 +155,16 @@ class Log:
     def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]:
         """The transitions in order, from 1 to `rows` at a time. Parquet is read only as the pieces are drawn."""
         return self._contents.pieces(checks.integer("rows", rows, 1))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the log to one `.parquet` or `.csv` file, atomically. `read_log` gives it back exactly."""
+        extras.require("logs", only=("pandas", "pyarrow"))
+        from offpol_agents.logs import saving
+
+        saving.save(self._in_bearable_pieces, self._contents.meaning, path)
+
+    def _in_bearable_pieces(self) -> Iterator[Piece]:
+        return self.pieces(max(1, min(PIECE_ROWS, 2**22 // math.prod(self.observation_shape))))
 
     def parts(self) -> list[Part]:
         """One picklable part for each Parquet file, or one in all. Their `pieces()` together are the log's."""

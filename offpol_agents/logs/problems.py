@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,8 +28,15 @@ class Origin:
     row_numbers: Column | None = None  # where they are not consecutive
     columns: Mapping[str, str] = field(default_factory=dict)  # from our name for a column to its own
 
+    def numbers(self, indices: Any) -> Any:
+        return self.first_row + indices if self.row_numbers is None else self.row_numbers[indices]
+
+    def at(self, indices: Column) -> "Origin":
+        """The origin of these rows alone."""
+        return replace(self, row_numbers=self.numbers(indices))
+
     def row(self, index: int) -> str:
-        number = self.first_row + index if self.row_numbers is None else self.row_numbers[index]
+        number = self.numbers(index)
         return f"{self.name}, row {number}" if self.name else f"row {number}"
 
     def cell(self, index: int, column: str) -> str:
@@ -48,4 +55,4 @@ def shown(value: Any) -> str:
     for plain in ("as_py", "tolist"):  # Arrow's scalars, and NumPy's
         if hasattr(value, plain):
             value = getattr(value, plain)()
-    return "nothing" if value is None else f"{value!r:.80}"
+    return "nothing" if value is None or value == "" else f"{value!r:.80}"

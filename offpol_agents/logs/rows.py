@@ -9,6 +9,7 @@ from gymnasium import spaces
 from offpol_agents.logs.problems import Column, Origin
 
 PIECE_ROWS = 65536
+HOLES = ("nothing", "action", "reward", "behavior_prob")
 
 
 class Piece(NamedTuple):
@@ -40,6 +41,8 @@ class Rows(NamedTuple):
     info: dict[str, Column]
     idle: Column  # the row has an observation, and neither an action nor a reward
     origin: Origin
+    holes: Column | None = None  # what each row lacks, as a place in `HOLES`; it may then only lend its observation
+    times: Column | None = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,13 @@ class Meaning:
     action_names: tuple[str, ...] | None = None
 
 
+def by_name(rows: Piece | Rows, episodes: Column) -> dict[str, Column | None]:
+    """The columns that a saved log holds."""
+    shared = ("obs", "actions", "rewards", "next_obs", "terminated", "truncated", "behavior_probs")
+    info = {f"info.{key}": column for key, column in rows.info.items()}
+    return {"episode": episodes, **{name: getattr(rows, name) for name in shared}, **info}
+
+
 def select(piece: Piece, rows: slice | Column) -> Piece:
     columns: list[Any] = [None if column is None else column[rows] for column in piece[:-1]]
     columns.append({name: column[rows] for name, column in piece.info.items()})
@@ -59,6 +69,8 @@ def select(piece: Piece, rows: slice | Column) -> Piece:
 
 
 def join(pieces: list[Piece]) -> Piece:
+    if len(pieces) == 1:
+        return pieces[0]
     columns: list[Any] = [
         None if parts[0] is None else np.concatenate(parts) for parts in zip(*(p[:-1] for p in pieces), strict=True)
     ]

@@ -1,8 +1,8 @@
 """Gather an env's steps, one at a time, into columns."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import Any
+from copy import copy as shallow_copy
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
@@ -10,18 +10,25 @@ from gymnasium import spaces
 from offpol_agents.logs import values
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.problems import Column
+from offpol_agents.logs.rows import Meaning, Piece
 from offpol_gym import checks
 from offpol_gym.contract import ARRIVAL_KEYS
 
 InfoKeys = bool | Collection[str]
 
 # These are about the env's own policies, or are Stable-Baselines3's copies of what a log holds anyway.
-_NOT_KEPT = {*ARRIVAL_KEYS, "behavior_prob", "target_probs", "rho", "terminal_observation", "TimeLimit.truncated"}
+NOT_KEPT = {*ARRIVAL_KEYS, "behavior_prob", "target_probs", "rho", "terminal_observation", "TimeLimit.truncated"}
 
 
-@dataclass(slots=True)
-class Taken:
+class _Place(NamedTuple):
     episode: int
+    obs: Column
+    first: bool
+
+
+class Taken(NamedTuple):
+    episode: int
+    first: bool
     obs: Column
     action: int
     reward: float
@@ -37,11 +44,11 @@ class Steps:
 
     def __init__(self, observation_space: spaces.Space[Any], action_space: Any, info: InfoKeys = True) -> None:
         values.observation_shape(observation_space)
-        self.observation_space, self.action_space = observation_space, values.action_space(action_space)
+        self.meaning = Meaning(observation_space, values.action_space(action_space))
         self.actions = checks.discrete_actions(action_space)
         self._keys = info_keys(info)
         self._taken: list[Taken] = []
-        self._here: dict[int, tuple[int, Column]] = {}  # each copy's episode and observation
+        self._here: dict[int, _Place] = {}
         self._episodes = 0
 
     def __len__(self) -> int:
@@ -51,7 +58,7 @@ class Steps:
         return copy in self._here
 
     def begin(self, copy: int, obs: Any) -> None:
-        self._here[copy] = self._episodes, np.array(obs)  # a copy, since some envs reuse their buffer
+        self._here[copy] = _Place(self._episodes, np.array(obs), True)  # some envs reuse their buffer
         self._episodes += 1
 
     def abandon(self, copy: int) -> None:
@@ -60,10 +67,11 @@ class Steps:
 
     def add(self, copy: int, action: Any, outcome: tuple[Any, Any, Any, Any, Any], probability: float | None) -> None:
         """`outcome` is what `env.step` returns."""
-        episode, obs = self._here.pop(copy)
+        episode, obs, first = self._here.pop(copy)
         next_obs, reward, terminated, truncated, info = outcome
         step = Taken(
             episode=episode,
+            first=first,
             obs=obs,
             action=self.actions[checks.action_index(action, self.actions)],
             reward=checks.number("the reward", reward, flags=True),
@@ -75,10 +83,10 @@ class Steps:
         )
         self._taken.append(step)
         if not (step.terminated or step.truncated):
-            self._here[copy] = episode, step.next_obs
+            self._here[copy] = _Place(episode, step.next_obs, False)
 
     def _kept(self, info: Mapping[Any, Any]) -> dict[str, Any]:
-        keys = info.keys() - _NOT_KEPT if self._keys is None else self._keys
+        keys = info.keys() - NOT_KEPT if self._keys is None else self._keys
         kept = {}
         for key, value in info.items():
             if key in keys and isinstance(key, str) and key:
@@ -88,22 +96,24 @@ class Steps:
                     raise ValueError(f"info[{key!r}] must be a number, a word or an array to be logged: {value!r:.80}")
         return kept
 
-    def columns(self) -> dict[str, Any]:
-        """The steps so far, under the names of a table's columns."""
+    def piece(self) -> Piece:
+        """The steps so far, unchecked. An episode that is under way, or was abandoned, has no flag at its end."""
         taken = self._taken
         probabilities = [step.probability for step in taken]
-        return {
-            "episode": np.array([step.episode for step in taken]),
-            "obs": np.array([step.obs for step in taken]),
-            "action": np.array([step.action for step in taken]),
-            "reward": np.array([step.reward for step in taken]),
-            "terminated": np.array([step.terminated for step in taken]),
-            "truncated": np.array([step.truncated for step in taken]),
-            "behavior_prob": None if probabilities[0] is None else np.array(probabilities, dtype=np.float64),
-            "next_obs": np.array([step.next_obs for step in taken]),
-        }
+        return Piece(
+            obs=np.array([step.obs for step in taken]),
+            actions=np.array([step.action for step in taken]),
+            rewards=np.array([step.reward for step in taken]),
+            next_obs=np.array([step.next_obs for step in taken]),
+            terminated=np.array([step.terminated for step in taken]),
+            truncated=np.array([step.truncated for step in taken]),
+            first=np.array([step.first for step in taken]),
+            episode=np.array([step.episode for step in taken]),
+            behavior_probs=np.array(probabilities, dtype=np.float64) if any(probabilities) else None,
+            info=self._info(),
+        )
 
-    def info(self) -> dict[str, Column]:
+    def _info(self) -> dict[str, Column]:
         """A key whose values differ in shape or kind makes no column."""
         keys = dict.fromkeys(key for step in self._taken for key in step.info)
         columns = {key: _stacked([step.info.get(key) for step in self._taken]) for key in keys}
@@ -116,20 +126,25 @@ class Steps:
         """Forget the steps, and keep the episodes under way."""
         self._taken = []
 
+    def without_steps(self) -> "Steps":
+        twin = shallow_copy(self)
+        twin.clear()
+        return twin
+
     def log(self) -> Log:
-        columns = self.columns()
+        piece = self.piece()
         return Log(
-            obs=columns["obs"],
-            actions=columns["action"],
-            rewards=columns["reward"],
-            next_obs=columns["next_obs"],
-            terminated=columns["terminated"],
-            truncated=columns["truncated"],
-            behavior_probs=columns["behavior_prob"],
-            episode=columns["episode"],
-            info=self.info(),
-            observation_space=self.observation_space,
-            action_space=self.action_space,
+            obs=piece.obs,
+            actions=piece.actions,
+            rewards=piece.rewards,
+            next_obs=piece.next_obs,
+            terminated=piece.terminated,
+            truncated=piece.truncated,
+            behavior_probs=piece.behavior_probs,
+            episode=piece.episode,
+            info=piece.info,
+            observation_space=self.meaning.observation_space,
+            action_space=self.meaning.action_space,
         )
 
 

@@ -1,6 +1,8 @@
 """Number the actions or observations that a log gives as words."""
 
 import numbers
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -12,6 +14,7 @@ from offpol_agents.logs.problems import Column, Origin, warn
 from offpol_gym import checks
 
 _SHOWN = 12
+_UNSAFE = re.compile(r"[\\\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 def listed_actions(actions: Any) -> tuple[spaces.Discrete, tuple[str, ...] | None]:
@@ -67,5 +70,19 @@ def codes(distinct: list[Any], which: Column, names: tuple[str, ...], column: st
     return found
 
 
+def is_number(word: str) -> bool:
+    return re.fullmatch(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", word) is not None
+
+
+def escape(word: str) -> str:
+    """Keep a word on its line of a CSV file, and keep a spreadsheet from running it as a formula."""
+    word = _UNSAFE.sub(lambda found: f"\\u{ord(found[0]):04x}", word)
+    return f"'{word}" if word.lstrip().startswith(("=", "+", "-", "@", "'")) else word
+
+
+def unescape(word: str) -> str:
+    return re.sub(r"\\u([02][0-9a-f]{3})", lambda found: chr(int(found[1], 16)), word.removeprefix("'"))
+
+
 def _folded(word: str) -> str:
-    return " ".join(word.split()).casefold()
+    return " ".join(unicodedata.normalize("NFC", word).split()).casefold()

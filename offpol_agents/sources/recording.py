@@ -1,6 +1,5 @@
 """Make a log by following a behaviour policy in an env."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -8,24 +7,9 @@ import gymnasium as gym
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.steps import InfoKeys, Steps
 from offpol_agents.sources.acting import action_chooser
+from offpol_agents.sources.behavior import Behavior
 from offpol_gym import checks
-from offpol_gym.predictions.policies import Policy, action_probabilities
-
-
-class Behavior:
-    """The policy that picks the actions: the one given, or else the one that `info` states."""
-
-    def __init__(self, given: Policy | None, actions: int) -> None:
-        self._actions = actions
-        constant = given is not None and not callable(given)
-        self._given: Any = checks.distribution("behavior", given, actions).tolist() if constant else given
-
-    def at(self, obs: Any, info: Mapping[str, Any]) -> list[float] | None:
-        if callable(self._given):
-            return action_probabilities("behavior", self._given, obs, self._actions).tolist()
-        if self._given is None and "behavior_policy" in info:
-            return checks.distribution('info["behavior_policy"]', info["behavior_policy"], self._actions).tolist()
-        return self._given
+from offpol_gym.predictions.policies import Policy
 
 
 def check_env(env: Any) -> None:

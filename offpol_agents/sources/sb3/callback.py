@@ -1,23 +1,21 @@
 """The callback that learns beside a training model."""
 
-import math
 import os
-import warnings
 from collections import deque
 from typing import Any, NamedTuple
 
 import numpy as np
-from stable_baselines3.common.callbacks import BaseCallback
 
 from offpol_agents.core import snapshot, storage
 from offpol_agents.core.learner import Learner
 from offpol_agents.core.method import method_of
-from offpol_agents.core.monitors import WrapperWarning, uncovered
+from offpol_agents.core.monitors import uncovered
 from offpol_agents.features import OneHot
 from offpol_agents.sources.follower import OPTIONS, Follower, Host
 from offpol_agents.sources.learning import Learning
 from offpol_agents.sources.receipts import Outcome
 from offpol_agents.sources.sb3 import models
+from offpol_agents.sources.sb3.following import FollowingCallback
 from offpol_agents.sources.sb3.layers import vec_layers
 from offpol_agents.sources.sb3.statistics import Statistics
 from offpol_agents.sources.sb3.tap import Move, Place, Tap
@@ -50,7 +48,7 @@ def _host(env: Any) -> Host:
     return Host(base.observation_space, base.action_space, _Copies(base), name)
 
 
-class PredictionCallback(Learning, BaseCallback):
+class PredictionCallback(Learning, FollowingCallback):
     """Learns predictions while a model trains, from the probability with which it chose each action.
 
     It sees the envs' own observations, beneath `VecNormalize` or `VecFrameStack`, and leaves training as it
@@ -62,22 +60,19 @@ class PredictionCallback(Learning, BaseCallback):
         **arguments: that class's arguments, such as `alpha`, `lam` and `features`.
     """
 
+    _done_with_steps = "PredictionCallback has learned from"
+
     def __init__(self, learner: Any, *, verbose: int = 0, **arguments: Any) -> None:
-        BaseCallback.__init__(self, verbose)
+        FollowingCallback.__init__(self, verbose)
         self._method, self._arguments = method_of(learner), arguments
         if "verbose" in self._method.defaults and verbose:
             raise ValueError("verbose= is the callback's own, so the rule's parameter of that name can't be set here")
         self._method.check({name: value for name, value in arguments.items() if name not in OPTIONS})
         self._loaded: tuple[Learner, storage.Snapshot] | None = None  # a file loaded before there is an env
-        self._tap: Tap | None = None
-        self._clock: int | None = None  # the tap's, when we last looked
         self._before: list[Place] = []  # where the envs stood before this step
         self._queue: list[_Queued] = []
         self._statistics = Statistics()
         self._coverage: deque[Any] = deque(maxlen=_UNCOVERED_CHECKS[1])
-        self._start = self._followed = 0  # the model's steps when learn() began, and how many we have seen since
-        self._began = 0.0
-        self._said_skipped = False
 
     @property
     def learner(self) -> Learner:
@@ -111,25 +106,15 @@ class PredictionCallback(Learning, BaseCallback):
                 given["features"] = OneHot(*map(int, saved.header["one_hot"]))
         return Learner(self._method, **{**psi, **given})
 
-    def _init_callback(self) -> None:
-        models.check_model(self.model)
-        self._began, self._start, self._followed = self.model.start_time, self.model.num_timesteps, 0
-        if self._tap is not None and self._tap.base is self.training_env.unwrapped:
-            return
+    def _attach(self) -> None:
         follower = Follower(self._method, _host(self.training_env), **self._arguments)
         if self._loaded is not None:
             snapshot.restore(follower.learner.core, self._loaded[1])
         elif self._tap is not None and self.learner.core.shape:  # the same predictions, on other envs
             snapshot.restore(follower.learner.core, snapshot.take(self.learner.core))
-        self._follower, self._loaded, self._clock = follower, None, None
-        self._tap = Tap.on(self.model)
+        self._follower, self._loaded = follower, None
 
-    def _on_training_start(self) -> None:
-        assert self._tap is not None
-        if self._clock != self._tap.clock:
-            self._catch_up(self._tap, resume=self._clock is None)
-
-    def _catch_up(self, tap: Tap, resume: bool = False) -> None:
+    def _catch_up(self, tap: Tap, resume: bool) -> None:
         """Start from wherever the envs are. `resume` keeps loaded traces that were saved at this very spot."""
         self._learn_queued()
         core = self._follower.learner.core
@@ -139,21 +124,10 @@ class PredictionCallback(Learning, BaseCallback):
                 core.stream(copy).clear()
             elif place.fresh or not resume or here is None or not np.array_equal(here.x, core.encode(place.obs)):
                 self._follower.begin(copy, place.obs, place.info, seeded=True)
-        self._clock, self._before = tap.clock, tap.places
+        self._before = tap.places
 
-    def _on_step(self) -> bool:
-        tap = self._tap
-        if tap is None or self._clock == tap.clock:  # listed twice, or the model has been given another env
-            if tap is None or tap.base is not self.training_env.unwrapped:
-                self._init_callback()
-        elif self._clock != tap.clock - 1:  # we were not called, or an evaluation has used these envs
-            self._catch_up(tap)
-        else:
-            self._follow(tap)
-        return True
-
-    def _follow(self, tap: Tap) -> None:
-        follower, actions = self._follower, self.locals["actions"].ravel().tolist()
+    def _follow(self, tap: Tap, actions: list[int]) -> None:
+        follower = self._follower
         if actions != tap.actions:
             follower.warn_changed_actions()
         if self.n_calls % _CHECK_EVERY == 0 and self._before:
@@ -165,17 +139,11 @@ class PredictionCallback(Learning, BaseCallback):
             follower.compare(list(map(Outcome, range(len(actions)), tap.actions, tap.rewards, restarted)))
         if len(self._queue) >= _QUEUE or follower.behavior is not None:
             self._learn_queued()
-        self._clock, self._before = tap.clock, tap.places
-        self._followed += len(actions)
+        self._before = tap.places
 
-    def _probabilities(self, actions: list[int]) -> list[float]:
-        if not models.is_epsilon_greedy(self.model):
-            return [math.exp(log) for log in self.locals["log_probs"].tolist()]
-        distributions = models.latest_distributions(self.model, self.locals)
-        # A subclass may explore in its own way. One toss serves all copies, so only one of them is evidence.
+    def _test_action(self, policy: list[float], index: int, state: int) -> None:
         if self._follower.behavior is None:
-            self._follower.test_action(0, distributions[0].tolist(), actions[0], int(distributions[0].argmax()))
-        return distributions[np.arange(len(actions)), actions].tolist()
+            self._follower.test_action(0, policy, index, state)
 
     def _learn_queued(self) -> None:
         """In order, and before the model trains or anyone reads the weights, so the delay can't be seen."""
@@ -194,19 +162,6 @@ class PredictionCallback(Learning, BaseCallback):
     def _on_training_end(self) -> None:
         self._learn_queued()
         self._check_share_followed()
-
-    def _check_share_followed(self) -> None:
-        taken = self.model.num_timesteps - self._start
-        same_call = self._began == self.model.start_time  # and not a later learn() that left us out
-        if self._followed < taken / 2 - 2 * self.model.n_envs and same_call and not self._said_skipped:
-            self._said_skipped = True
-            warnings.warn(
-                f"PredictionCallback has learned from only {self._followed:,} of the model's {taken:,} steps. It must "
-                "be called on every step: pass it to learn() by itself or in a list, not nested in EveryNTimesteps, "
-                "EvalCallback or the like.",
-                WrapperWarning,
-                stacklevel=4,
-            )
 
     def _check_coverage(self) -> None:
         """The taken action says nothing of those never taken, so now and then ask for all of them."""

@@ -1,0 +1,104 @@
+"""`read_log`, which tells the kinds of source apart."""
+
+import errno
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from offpol_agents import extras
+from offpol_agents.logs import buffers, datasets
+from offpol_agents.logs.log import Log
+from offpol_agents.logs.steps import InfoKeys, info_keys
+from offpol_gym import checks
+
+OptionalColumn = str | Literal[False] | None
+
+
+def read_log(
+    source: Any,
+    obs: str | Sequence[str] | None = None,
+    action: str | None = None,
+    reward: str | None = None,
+    episode: OptionalColumn = None,
+    behavior_prob: OptionalColumn = None,
+    *,
+    terminated: OptionalColumn = None,
+    truncated: OptionalColumn = None,
+    next_obs: Sequence[str] | OptionalColumn = None,
+    time: OptionalColumn = None,
+    actions: Sequence[Any] | int | None = None,
+    observations: Sequence[Any] | None = None,
+    info: InfoKeys = True,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    episodes_span_files: bool | None = None,
+    verify: bool = True,
+) -> Log:
+    """Read and check a log. What is broken or ambiguous is a `ValueError` that names the row and the column.
+
+    Each column defaults to its argument's own name, in any letter case. False says that there is no such column.
+
+    Args:
+        source: the path of a CSV file, a Parquet file, a folder of Parquet files or a Minari dataset; or a pandas
+            DataFrame, a Minari dataset, or a Stable-Baselines3 replay buffer.
+        obs: one column or a list of them. By default `obs`, or `obs_0`, `obs_1` and so on.
+        action: integers or words.
+        reward: numbers.
+        episode: labels. Episodes may be interleaved, and a label may be used again after an ending.
+        behavior_prob: the probability with which the action was chosen. For Minari, a key of the infos.
+        terminated: the episode reached its end in this step.
+        truncated: the episode was cut short after this step.
+        next_obs: like `obs`. By default its names with `next_` in front. Without it, the episode's next row is used,
+            and a last row that does not terminate only lends its observation.
+        time: a column that must not fall within an episode, checked if there is no `next_obs`. By default `step`,
+            `time` or the like.
+        actions: every action, in the order that policies use, or else how many there are.
+        observations: every value of a single column of observations, in the order of their codes.
+        info: the other columns to keep for `step.info`. By default all.
+        sep: a CSV file's separator, where it is not found by itself.
+        decimal: "." or ",", where numbers such as 1,234 leave it open.
+        encoding: a CSV file's encoding, where it is not Unicode.
+        episodes_span_files: whether a label that is unfinished in one file of a folder goes on in a later one.
+        verify: compare a log that we saved with its checksum.
+    """
+    roles = {
+        "obs": obs,
+        "action": action,
+        "reward": reward,
+        "episode": episode,
+        "behavior_prob": behavior_prob,
+        "terminated": terminated,
+        "truncated": truncated,
+        "next_obs": next_obs,
+        "time": time,
+    }
+    keys = info_keys(info)
+    if decimal is not None:
+        checks.choice("decimal", decimal, [".", ","])
+    if episodes_span_files is not None:
+        episodes_span_files = checks.flag("episodes_span_files", episodes_span_files)
+    if isinstance(source, str | os.PathLike):
+        source = Path(source).expanduser()
+        if not source.exists():
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(source))
+
+    if buffers.is_replay_buffer(source):
+        _refuse_columns("a replay buffer", {**roles, "behavior_prob": behavior_prob or None}, observations)
+        return buffers.read(source, actions)
+    if datasets.is_dataset(source):
+        _refuse_columns("a Minari dataset", {**roles, "behavior_prob": None}, observations)
+        return datasets.read(source, behavior_prob, keys, actions)
+
+    extras.require("logs", only=("pandas", "pyarrow"))
+    from offpol_agents.logs import survey, tables
+
+    options = tables.FileOptions(sep, decimal, encoding, episodes_span_files, checks.flag("verify", verify))
+    return Log.of(tables.read(source, survey.Request(roles, actions, observations, keys), options))
+
+
+def _refuse_columns(kind: str, roles: dict[str, Any], observations: Any) -> None:
+    for name, given in {**roles, "observations": observations}.items():
+        if given is not None:
+            raise ValueError(f"{name}= is for tables, and {kind} has no columns to choose from")

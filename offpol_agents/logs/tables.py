@@ -1,0 +1,75 @@
+"""Open a file, a folder or a DataFrame as a log's contents."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+import pyarrow as pa
+
+from offpol_agents.logs import columns, delimited, parquet, seals, sheets, stored, survey
+from offpol_agents.logs.arrays import Held
+from offpol_agents.logs.log import Contents
+from offpol_agents.logs.rows import by_name, join
+from offpol_agents.logs.sheets import HeldSheet, Sheet
+from offpol_agents.logs.survey import Request
+
+
+class FileOptions(NamedTuple):
+    sep: str | None
+    decimal: str | None
+    encoding: str | None
+    episodes_span_files: bool | None
+    verify: bool
+
+
+def read(source: Any, request: Request, options: FileOptions) -> Contents:
+    if isinstance(source, pd.DataFrame):
+        return _held(sheets.from_frame(source, options.decimal), request, verify=False)
+    if isinstance(source, pa.Table):
+        return _held(sheets.from_table(source, "the table", options.decimal), request, verify=False)
+    if not isinstance(source, Path):
+        raise ValueError(
+            "source must be the path of a CSV file, a Parquet file or a folder, or a DataFrame, a Minari dataset or "
+            f"a Stable-Baselines3 replay buffer, got {type(source).__name__}"
+        )
+    if source.is_dir():
+        found = parquet.folder_sheets(source, options.decimal, options.verify)
+    elif parquet.is_parquet(source):
+        found = [parquet.ParquetSheet(source, options.decimal, options.verify)]
+    else:
+        wanted = columns.wanted_names(request.roles)
+        sheet = delimited.read(source, wanted, options.sep, options.decimal, options.encoding, options.verify)
+        return _held(sheet, request, options.verify)
+    filled = [sheet for sheet in found if sheet.rows]
+    if not filled:
+        raise stored.no_transitions(str(source), 0)
+    return _stored(filled, request, options.episodes_span_files)
+
+
+def _stored(found: Sequence[Sheet], request: Request, span_files: bool | None) -> stored.Stored:
+    return stored.Stored(found, survey.decoders(found, request), span_files)
+
+
+def _held(sheet: HeldSheet, request: Request, verify: bool) -> Held:
+    if not sheet.block.table.num_rows:
+        raise stored.no_transitions(sheet.name, 0)
+    if verify and sheet.digest is not None:
+        _check_digest(sheet)
+    contents = _stored([sheet], request, None)
+    return Held(join(list(contents.pieces(len(contents)))), contents.meaning)
+
+
+def _check_digest(sheet: HeldSheet) -> None:
+    """The digest is of the table as we meant it, whatever roles its columns are now given."""
+    assert sheet.header is not None
+    names = columns.Names(sheet.schema.names, sheet.name)
+    ours = {role: role if names.find(role) else False for role in ("episode", "terminated", "truncated")}
+    roles = dict.fromkeys(columns.ROLES) | ours | {"obs": sheet.header.obs.columns, "time": False}
+    decoder = survey.decoders([sheet], Request(roles))[0]
+    digest = seals.Digest()
+    for rows in stored.checked_rows(sheet, decoder):
+        info = {key: column for key, column in rows.info.items() if key in sheet.header.info}
+        digest.add(by_name(rows._replace(info=info), rows.labels))
+    if digest.value() != sheet.digest:
+        raise seals.changed(sheet.name)

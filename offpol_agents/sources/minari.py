@@ -1,0 +1,80 @@
+"""Collect an env with Minari, along with the probability of each action."""
+
+import copy
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from offpol_agents import extras
+from offpol_agents.logs import values
+from offpol_agents.sources.behavior import Behavior, Stated
+from offpol_agents.sources.reading import state_of
+from offpol_agents.sources.recording import check_env
+from offpol_gym import checks
+
+
+class _SameKeys:
+    """Minari needs the same keys from `reset` and `step`. Only what it stores is changed, not what the agent gets."""
+
+    def __init__(self, behavior: Stated, actions: range) -> None:
+        self._behavior, self._actions = Behavior(behavior, len(actions)), actions
+        self._seen: tuple[Any, dict[str, Any]] = (None, {})
+        self._blank: dict[str, Any] = {}
+
+    def __call__(
+        self,
+        env: Any,
+        obs: Any,
+        info: dict[str, Any],
+        action: Any = None,
+        rew: Any = None,
+        terminated: Any = None,
+        truncated: Any = None,
+    ) -> dict[str, Any]:
+        stored = self._at_reset(obs, info) if action is None else self._at_step(action, info)
+        obs = copy.deepcopy(obs)  # some envs reuse their buffer
+        self._seen = obs, {key: copy.copy(info[key]) for key in ("behavior_policy", "state") if key in info}
+        return {
+            "observation": obs,
+            "action": action,
+            "reward": rew,
+            "terminated": terminated,
+            "truncated": truncated,
+            "info": stored,
+        }
+
+    def _at_reset(self, obs: Any, info: dict[str, Any]) -> dict[str, Any]:
+        """NaN stands for what only a step has."""
+        self._blank = {}
+        if self._behavior.at(obs, info) is not None:
+            self._blank["behavior_prob"] = math.nan
+        if "target_policies" in info and "interest" in info:
+            self._blank.update(dict.fromkeys(("cumulants", "discounts"), np.full(np.shape(info["interest"]), np.nan)))
+        if state_of(info) is not None:
+            self._blank["state"] = info["state"]
+        return dict(self._blank)
+
+    def _at_step(self, action: Any, info: dict[str, Any]) -> dict[str, Any]:
+        probability = self._behavior.probability(*self._seen, checks.action_index(action, self._actions))
+        return {key: probability if key == "behavior_prob" else copy.copy(info[key]) for key in self._blank}
+
+
+def minari_collector(env: gym.Env[Any, Any], behavior: Stated = None, **arguments: Any) -> Any:
+    """A `minari.DataCollector` whose infos hold `behavior_prob`, which `read_log` finds.
+
+    They also hold `state`, `cumulants` and `discounts`, where the env has those. Needs `minari[create]`.
+
+    Args:
+        env: any env with `Discrete` actions.
+        behavior: as for `LogWrapper`.
+        **arguments: for `DataCollector`, such as `data_format`. Images are stored exactly, unless `jpeg_encoding=True`.
+    """
+    extras.require("logs")
+    import minari
+
+    check_env(env)
+    callback = _SameKeys(behavior, checks.discrete_actions(values.action_space(env.action_space)))
+    arguments = {"jpeg_encoding": False, **arguments}
+    return minari.DataCollector(env, step_data_callback=lambda: callback, record_infos=True, **arguments)

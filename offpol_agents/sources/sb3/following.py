@@ -1,0 +1,88 @@
+"""What the callbacks share: seeing every step of a model's envs, and the probability of each action."""
+
+import math
+import warnings
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+
+from offpol_agents.core.monitors import WrapperWarning
+from offpol_agents.sources.sb3 import models
+from offpol_agents.sources.sb3.tap import Tap
+
+
+class FollowingCallback(BaseCallback):
+    """Calls `_follow` for each step that comes straight after the last one seen, and `_catch_up` after any other."""
+
+    _done_with_steps: str  # for the warning that some were missed
+
+    def __init__(self, verbose: int) -> None:
+        BaseCallback.__init__(self, verbose)
+        self._tap: Tap | None = None
+        self._clock: int | None = None  # the tap's, when we last looked
+        self._start = self._followed = 0  # the model's steps when learn() began, and how many we have seen since
+        self._began = 0.0
+        self._said_skipped = False
+
+    def _attach(self) -> None:
+        """The model has envs that we have not seen before."""
+        raise NotImplementedError
+
+    def _catch_up(self, tap: Tap, resume: bool) -> None:
+        """Start from wherever the envs are. With `resume`, this is our first look at them."""
+        raise NotImplementedError
+
+    def _follow(self, tap: Tap, actions: list[int]) -> None:
+        raise NotImplementedError
+
+    def _test_action(self, policy: list[float], index: int, state: int) -> None:
+        """Gather evidence on whether an ε-greedy model really draws its actions from `policy`."""
+        raise NotImplementedError
+
+    def _init_callback(self) -> None:
+        models.check_model(self.model)
+        self._began, self._start, self._followed = self.model.start_time, self.model.num_timesteps, 0
+        if self._tap is None or self._tap.base is not self.training_env.unwrapped:
+            self._attach()
+            self._tap, self._clock = Tap.on(self.model), None
+
+    def _on_training_start(self) -> None:
+        assert self._tap is not None
+        if self._clock != self._tap.clock:
+            self._catch_up(self._tap, resume=self._clock is None)
+            self._clock = self._tap.clock
+
+    def _on_step(self) -> bool:
+        tap = self._tap
+        if tap is None or self._clock == tap.clock:  # listed twice, or the model has been given another env
+            if tap is None or tap.base is not self.training_env.unwrapped:
+                self._init_callback()
+            return True
+        if self._clock != tap.clock - 1:  # we were not called, or an evaluation has used these envs
+            self._catch_up(tap, resume=False)
+        else:
+            self._follow(tap, self.locals["actions"].ravel().tolist())
+            self._followed += len(tap.moves)
+        self._clock = tap.clock
+        return True
+
+    def _probabilities(self, actions: list[int]) -> list[float]:
+        if not models.is_epsilon_greedy(self.model):
+            return [math.exp(log) for log in self.locals["log_probs"].tolist()]
+        distributions = models.latest_distributions(self.model, self.locals)
+        # A subclass may explore in its own way. One toss serves all copies, so only one of them is evidence.
+        self._test_action(distributions[0].tolist(), actions[0], int(distributions[0].argmax()))
+        return distributions[np.arange(len(actions)), actions].tolist()
+
+    def _check_share_followed(self) -> None:
+        taken = self.model.num_timesteps - self._start
+        same_call = self._began == self.model.start_time  # and not a later learn() that left us out
+        if self._followed < taken / 2 - 2 * self.model.n_envs and same_call and not self._said_skipped:
+            self._said_skipped = True
+            warnings.warn(
+                f"{self._done_with_steps} only {self._followed:,} of the model's {taken:,} steps. It must "
+                "be called on every step: pass it to learn() by itself or in a list, not nested in EveryNTimesteps, "
+                "EvalCallback or the like.",
+                WrapperWarning,
+                stacklevel=4,
+            )

@@ -1,0 +1,88 @@
+"""The callback that writes a log while a model trains."""
+
+import os
+import warnings
+
+from offpol_agents.core.monitors import BehaviorMismatchWarning, MismatchTest
+from offpol_agents.logs.steps import InfoKeys, Steps, info_keys
+from offpol_agents.logs.writer import BATCH, Folder, Writer
+from offpol_agents.sources.sb3.following import FollowingCallback
+from offpol_agents.sources.sb3.tap import Tap
+
+
+class LogCallback(FollowingCallback):
+    """Writes a model's steps to a folder of Parquet files, with the probability with which it chose each action.
+
+    It logs the envs' own observations and rewards, beneath `VecNormalize` or `VecFrameStack`, and leaves training
+    as it would have been. Each file appears whole, so a kill loses only the steps since the last one.
+
+    Args:
+        path: the folder, for `read_log`.
+        batch: the steps in a file.
+        append: add to a folder that already holds a log.
+        info: the keys of `info` to keep. By default, all that hold a number, a word or an array.
+    """
+
+    _done_with_steps = "LogCallback has logged"
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        batch: int = BATCH,
+        append: bool = False,
+        info: InfoKeys = True,
+        verbose: int = 0,
+    ) -> None:
+        FollowingCallback.__init__(self, verbose)
+        info_keys(info)
+        self._folder, self._info = Folder(path, batch, append), info
+        self._writer: Writer | None = None
+        self._test: MismatchTest | None = MismatchTest()
+
+    def flush(self) -> None:
+        """Write the steps so far."""
+        if self._writer is not None:
+            self._writer.flush()
+
+    def _attach(self) -> None:
+        # The actions are the model's own, since those are what the probabilities are of.
+        steps = Steps(self.training_env.unwrapped.observation_space, self.model.action_space, self._info)
+        if self._writer is None:
+            self._writer = Writer(self._folder, steps)
+        elif steps.meaning != self._writer.steps.meaning:
+            raise ValueError("the model's new envs have other spaces than those in the log; use another LogCallback")
+
+    def _catch_up(self, tap: Tap, resume: bool) -> None:
+        assert self._writer is not None
+        self._check_share_followed()  # a nested callback is not told when training ends
+        for copy in range(self.training_env.num_envs):
+            self._writer.steps.abandon(copy)
+            if tap.places:
+                self._writer.steps.begin(copy, tap.places[copy].obs)
+
+    def _follow(self, tap: Tap, actions: list[int]) -> None:
+        assert self._writer is not None
+        steps = self._writer.steps
+        for copy, probability in enumerate(self._probabilities(actions)):
+            move = tap.moves[copy]
+            if steps.under_way(copy):
+                outcome = move.obs, tap.rewards[copy], move.terminated, move.truncated, move.info
+                steps.add(copy, actions[copy], outcome, probability)
+            if not steps.under_way(copy):
+                steps.begin(copy, tap.places[copy].obs)
+        self._writer.flush_if_full()
+
+    def _test_action(self, policy: list[float], index: int, state: int) -> None:
+        if self._test and self._test.rejects(policy, index, state):
+            self._test = None
+            warnings.warn(
+                "the model does not choose its actions ε-greedily, so the log's probabilities are wrong. "
+                "Read it with behavior_prob=False",
+                BehaviorMismatchWarning,
+                stacklevel=2,
+            )
+
+    def _on_training_end(self) -> None:
+        self.flush()
+        self._check_share_followed()
