@@ -17,7 +17,7 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.dev
-	@status=0; for name in steps sparse frames pipelines engine sweeps auto; do \
+	@status=0; for name in steps sparse frames pipelines logs engine sweeps auto; do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; \
 	done; exit $$status
 

@@ -24,7 +24,7 @@ class Held:
         self.has_probabilities = piece.behavior_probs is not None
         for column in (*piece[:-1], *piece.info.values()):
             if column is not None:
-                column.flags.writeable = False  # type: ignore[union-attr]
+                column.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self._piece.obs)

@@ -71,14 +71,23 @@ def decoded(data: bytearray, path: Path, encoding: str | None) -> tuple[str, boo
     except LookupError:
         raise ValueError(f"encoding must be one that Python knows, such as 'cp1252', got {encoding!r}") from None
     except UnicodeDecodeError as error:
+        if not known and _is_mostly_utf8(data):
+            known = "utf-8"
         if known:
             row = data[: error.start].decode(known, "replace").count("\n") + 1
-            raise ValueError(f"{path}, row {row}: the text is not valid {known}; pass encoding=") from None
+            raise ValueError(f"{path}, row {row}: the text is not valid {known}. Mend it, or pass encoding=") from None
         text, guessed = data.decode(GUESSED_ENCODING, "replace"), True
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, row {row}: found a zero byte, so the file is damaged, or is neither CSV nor Parquet")
     return text.lstrip("\ufeff").rstrip("\x1a"), guessed
+
+
+def _is_mostly_utf8(data: bytearray) -> bool:
+    """Then a byte has strayed into it, and a code page would garble all the rest."""
+    text = data.decode("utf-8", "replace")
+    invalid = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid
 
 
 def _shown_encoding(data: bytearray) -> str | None:

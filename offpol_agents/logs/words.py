@@ -14,7 +14,7 @@ from offpol_agents.logs.problems import Column, Origin, warn
 from offpol_gym import checks
 
 _SHOWN = 12
-_UNSAFE = re.compile(r"[\\\x00-\x1f\x7f-\x9f\u2028\u2029]")
+_UNSAFE = re.compile(r"[\\\x00-\x1f\x7f-\x9f\u2028\u2029]|^ | $")  # spaces around a cell are not read
 
 
 def listed_actions(actions: Any) -> tuple[spaces.Discrete, tuple[str, ...] | None]:
@@ -81,8 +81,8 @@ def escape(word: str) -> str:
 
 
 def unescape(word: str) -> str:
-    return re.sub(r"\\u([02][0-9a-f]{3})", lambda found: chr(int(found[1], 16)), word.removeprefix("'"))
+    return re.sub(r"\\u([02][0-9a-f]{3})", lambda found: chr(int(found[1], 16)), word.strip(" ").removeprefix("'"))
 
 
 def _folded(word: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", word).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", word).split()).casefold()

@@ -137,6 +137,10 @@ def test_other_programs_may_rework_a_saved_log(tmp_path):
     less = read_log(tmp_path / "less.csv")
     assert (len(less), less.has_probabilities, less.num_actions) == (20, False, 2)
     assert_exactly(read_log(frame), log)
+    (tmp_path / "spaced.csv").write_text(
+        (DATA / "log-v1.csv").read_text("utf-8").replace('"', "").replace(",", ", "), "utf-8"
+    )
+    assert_exactly(read_log(tmp_path / "spaced.csv"), sample())
     log.save(tmp_path / "log.parquet")
     pq.write_table(pq.read_table(tmp_path / "log.parquet")[:20], tmp_path / "less.parquet")
     assert len(read_log(tmp_path / "less.parquet")) == 20

@@ -109,6 +109,8 @@ def test_a_code_page_is_not_guessed_in_silence(read):
     with pytest.warns(LogWarning, match="'Zoë' in row 2"):
         assert_same(read(CLEAN.encode("cp1252")), read(CLEAN))
     assert_same(read(CLEAN.encode("mac-roman"), encoding="mac-roman"), read(CLEAN))
+    with pytest.raises(ValueError, match="row 3: the text is not valid utf-8"):
+        read(CLEAN.encode().replace(b"Ann", b"A\xf1n", 1))
 
 
 @pytest.mark.parametrize("suffix", ["gz", "bz2", "xz", "zip"])
