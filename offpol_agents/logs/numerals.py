@@ -1,5 +1,6 @@
 """Read numbers as people write them, and refuse those that can be read in two ways."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -53,11 +54,12 @@ def marks_of(columns: list[pa.Array], stated: str | None, separator: str = ",") 
 
 def parse(text: pa.Array, name: str, origin: Origin, marks: Marks) -> Column:
     """float64, with NaN where there is no value."""
-    if marks.stated == "." or marks == Marks():
-        try:
+    mark = marks.stated or marks.usual
+    with contextlib.suppress(pa.ArrowInvalid):  # most columns need none of the slow care below
+        if mark == ".":
             return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        except pa.ArrowInvalid:
-            pass
+        if mark == "," and not pc.any(pc.match_substring(text, ".")).as_py():
+            return pc.replace_substring(text, ",", ".").cast(pa.float64()).to_numpy(zero_copy_only=False)
     cells = pc.replace_substring(tidied(text), "−", "-")
     percent = matches(cells, r"\d\s?%$")
     cells = _rewritten(cells, percent, r"\s?%$", "")
