@@ -23,7 +23,7 @@ env = PredictionWrapper(gym.make("MountainCar-v0"), [question], behavior=clumsil
 
 study.sweep(
     env,
-    ["TD", "TDRC", "VTrace"],
+    ["TD", "TDRC", "VTrace", "AutoTD"],
     features=TileCoder(env.observation_space, 16, 12),
     alpha=[2.0**k for k in range(-11, -1)],
     lam=0.8,  # ρ is up to 1.25, so with a larger λ the traces would grow

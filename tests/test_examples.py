@@ -26,7 +26,7 @@ CHECKS = {
     "own_task": lambda *errors: all(after < before for before, after in zip(errors[::2], errors[1::2], strict=True)),
     "record_learning": lambda error: error < 0.5,
     "sweep_and_plot": lambda etd, gtd, td: etd < min(gtd, td) / 2,
-    "sweep_mountain_car": lambda before, *after: len(after) >= 3 and max(after) < before / 2,
+    "sweep_mountain_car": lambda before, *after: len(after) == 4 and max(after) < before / 2,
     "vector_four_rooms": lambda before, after: after < before / 3,
 }
 

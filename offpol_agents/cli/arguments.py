@@ -106,7 +106,7 @@ def parameters(args: argparse.Namespace, several: bool = False) -> dict[str, Any
     return _with_pairs(given, "--param", args.param, _several if several else value)
 
 
-def _from_file(spec: str) -> Any:
+def from_file(spec: str) -> Any:
     """The object that `FILE.py:NAME` names, or None if `spec` is not of that form."""
     file, _, name = spec.rpartition(":")
     if spec.endswith(".py"):
@@ -135,7 +135,7 @@ def _from_file(spec: str) -> Any:
 
 
 def learner_class(spec: str) -> type[LearnerWrapper]:
-    learner = _from_file(spec) or find_learner(spec)
+    learner = from_file(spec) or find_learner(spec)
     method_of(learner)
     return learner
 
@@ -144,7 +144,7 @@ def env_source(args: argparse.Namespace) -> tuple[str | TabularTask, dict[str, A
     """An id or a task, and the arguments that are still to be applied to it."""
     given = {name: value(getattr(args, name)) for name in ENV_ARGUMENTS if getattr(args, name) is not None}
     given = _with_pairs(given, "--env-arg", args.env_arg, value)
-    if (task := _from_file(args.env)) is not None:
+    if (task := from_file(args.env)) is not None:
         if not isinstance(task, TabularTask):
             raise ValueError(f"{args.env} must be a TabularTask, got {task!r}")
         return task, given

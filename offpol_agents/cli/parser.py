@@ -14,6 +14,7 @@ from typing import Any
 import gymnasium as gym
 
 import offpol_gym
+from offpol_agents.cli import policies
 from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, count
 from offpol_agents.core.method import suggestion
 from offpol_gym.rendering.names import printable
@@ -50,6 +51,37 @@ def _workers(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="where results go; an unfinished one is resumed")
     parser.add_argument("--threads", type=count, help="default: one for each core")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this dask.distributed cluster")
+
+
+def _evaluation(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("log", metavar="LOG", help="a CSV or Parquet file, or a folder of Parquet files or of Minari's")
+    parser.add_argument("--policy", action="append", required=True, help=f"{policies.FORMS}; repeat it to compare")
+    parser.add_argument("--discount", "--gamma", default="0.9", help="default: 0.9")
+    parser.add_argument("--confidence", default="0.95", help="default: 0.95")
+    parser.add_argument("--features", metavar="FILE.py:NAME", help="default: built from the log")
+    parser.add_argument("--deterministic", action="store_true", help="a saved model takes its best action")
+    parser.add_argument("--normalizer", metavar="FILE", help="the VecNormalize that a saved model was trained with")
+    parser.add_argument("--json", metavar="FILE", help="write the results")
+    parser.add_argument("--html", metavar="FILE", help="write a one-page report")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="read a folder on this dask.distributed cluster")
+    group = parser.add_argument_group(
+        "the table (each flag is the argument of read_log; a column defaults to its name)"
+    )
+    for name in ("obs", "next-obs"):
+        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="COLUMN")
+    optional = ("episode", "behavior-prob", "terminated", "truncated", "time")
+    for name in ("action", "reward", *optional):
+        group.add_argument(f"--{name}", metavar="COLUMN")
+    absent = (*optional, "next-obs")
+    group.add_argument("--without", action="append", default=[], choices=absent, help="the log has no such column")
+    for name in ("actions", "observations"):
+        group.add_argument(
+            f"--{name}", nargs="+", action="extend", metavar="WORD", help="in the order of their numbers"
+        )
+    for name in ("sep", "decimal", "encoding"):
+        group.add_argument(f"--{name}")
+    group.add_argument("--episodes-span-files", choices=("yes", "no"))
+    group.add_argument("--no-verify", action="store_true", help="read a saved log that has been edited")
 
 
 def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -104,6 +136,14 @@ def _build() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser
     command("report", "sweeping.report", "write a sweep's figures and HTML report").add_argument(
         "folder", metavar="DIR"
     )
+    _evaluation(command("evaluate", "evaluating.evaluate", "estimate from a log what some policies would get"))
+
+    sub = command("record", "evaluating.record", "make a log of any env with discrete actions")
+    sub.add_argument("env", metavar="ENV", help="a Gymnasium id, or a name from `offpol list`")
+    sub.add_argument("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
+    sub.add_argument("--steps", type=count, default=50_000, help="default: 50,000")
+    sub.add_argument("--behavior", metavar="POLICY", help=f"{policies.FORMS}; default: the env's own, or uniform")
+    sub.add_argument("--seed", type=count, default=0)
     return parser, dict(commands.choices)
 
 

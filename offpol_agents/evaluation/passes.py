@@ -127,9 +127,8 @@ def _judge(
     bounds[1], bounds[2] = np.minimum(bounds[1], bounds[0]), np.maximum(bounds[2], bounds[0])
     fitted = [(model, np.array([each.w for each in solutions[i]])) for i, model in enumerate(plan.answering)]
     predict = values.Values(read, job.questions, fitted, limits)
-    return Evaluation(
-        job.questions.names, bounds, [each.reasons for each in estimates], asked.confidence, predict, coverages
-    )
+    reasons, uncertainties = [each.reasons for each in estimates], [each.uncertainty for each in estimates]
+    return Evaluation(job.questions.names, bounds, reasons, asked.confidence, predict, coverages, uncertainties)
 
 
 @np.errstate(all="ignore")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from offpol_agents import extras
-from offpol_agents.evaluation import coverage
+from offpol_agents.evaluation import coverage, differences
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.rendering.names import printable
@@ -37,11 +37,12 @@ class Evaluation:
         confidence: float,
         predict: Callable[[Any], Array],
         coverages: Sequence[coverage.Coverage | None],
+        uncertainties: Sequence[differences.Uncertainty],
     ) -> None:
         self.names, self.reasons, self.confidence = tuple(names), reasons, confidence
         self.value, self.low, self.high = bounds
         self.trusted = np.array([not doubts for doubts in reasons])
-        self._predict, self._coverages = predict, coverages
+        self._predict, self._coverages, self._uncertainties = predict, coverages, uncertainties
 
     def predict(self, obs: Any) -> Array:
         """The (K,) values of an observation, or (n, K) for a batch. NaN for a state that a table does not hold.
@@ -50,11 +51,21 @@ class Evaluation:
         """
         return self._predict(obs)
 
+    def difference(self, first: int | str, second: int | str) -> differences.Difference:
+        """One prediction's value less another's, by name or place: its `value`, `low`, `high` and `trusted`."""
+        a, b = self._index(first), self._index(second)
+        value = float(self.value[a] - self.value[b])
+        half = differences.half_width(self._uncertainties[a], self._uncertainties[b], self.confidence)
+        return differences.Difference(value, value - half, value + half, bool(self.trusted[a] and self.trusted[b]))
+
+    def _index(self, prediction: int | str) -> int:
+        if isinstance(prediction, str):
+            return self.names.index(checks.choice("prediction", prediction, self.names))
+        return checks.integer("prediction", prediction, 0, len(self.names) - 1)
+
     def plot(self, ax: "Axes | None" = None, prediction: int | str = 0, dimensions: Sequence[int] = (0, 1)) -> "Axes":
         """Draw where the log covers a prediction's target policy. Vectors are drawn by two of their `dimensions`."""
-        if isinstance(prediction, str):
-            prediction = self.names.index(checks.choice("prediction", prediction, self.names))
-        k = checks.integer("prediction", prediction, 0, len(self.names) - 1)
+        k = self._index(prediction)
         if (covered := self._coverages[k]) is None:
             raise ValueError("there is no picture, since these observations are too wide for the default features")
         if (width := covered.places[0].size) > 1:
@@ -73,7 +84,7 @@ class Evaluation:
     def __repr__(self) -> str:
         rows, notes = [["prediction", "value", f"{100 * self.confidence:g}% interval", "trusted"]], []
         for k, name in enumerate(map(printable, self.names[:_SHOWN])):
-            value, low, high = _alike(self.value[k], self.low[k], self.high[k])
+            value, low, high = alike(self.value[k], self.low[k], self.high[k])
             rows.append([name, value, f"{low} to {high}", "yes" if self.trusted[k] else "no"])
             notes += [
                 textwrap.fill(printable(f"{name}: {why}"), 100, subsequent_indent="  ") for why in self.reasons[k]
@@ -85,7 +96,7 @@ class Evaluation:
         return "\n".join(lines + [""] * bool(notes) + notes)
 
 
-def _alike(value: float, low: float, high: float) -> list[str]:
+def alike(value: float, low: float, high: float) -> list[str]:
     """With just enough digits to tell them apart."""
     size = max(abs(low), abs(high))
     digits = 3 if not 0 < high - low < np.inf else int(np.clip(np.ceil(np.log10(size / (high - low))) + 2, 3, 7))

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
 
+from offpol_agents.evaluation import differences
 from offpol_agents.evaluation.bases import Given, Kernels, Table
+from offpol_agents.evaluation.differences import Uncertainty
 from offpol_agents.evaluation.equations import Model, Solution
 from offpol_agents.evaluation.evidence import Evidence
 from offpol_gym.checks import Array
@@ -39,6 +40,7 @@ class Estimate(NamedTuple):
     high: float
     error: float  # the standard error
     reasons: list[str]
+    uncertainty: Uncertainty
 
 
 def estimate(fits: Sequence[Fit], context: Context) -> Estimate:
@@ -48,11 +50,12 @@ def estimate(fits: Sequence[Fit], context: Context) -> Estimate:
     influences = np.mean([_influences(fit, context) for fit in fits], axis=0)
     variance = influences @ influences
     noisy = variance > (_FLOOR * size) ** 2
-    freedom = variance**2 / np.sum(influences**4) if noisy else np.inf
-    error = np.sqrt(variance + np.mean([_unseen_outcomes(fit) for fit in fits]))
+    freedom = differences.freedom(influences) if noisy else np.inf
+    unseen = float(np.mean([_unseen_outcomes(fit) for fit in fits]))
+    error = np.sqrt(variance + unseen)
     leak = max(abs(1 - fit.evidence.totals[3]) for fit in fits)
     bias = np.ptp(values) / 2 + np.mean([fit.solution.smoothed_by for fit in fits])
-    quantile = stdtrit(max(freedom, 1), (1 + context.confidence) / 2)
+    quantile = differences.quantile(freedom, context.confidence)
     allowance = bias + _imbalance(fits[0], context) * _spread(fits) + (min(leak, 1) + _FLOOR) * size
     # A log that happens to have few of a rare reward also looks less noisy, so the long tail's side is widened.
     lean = np.sum(influences**3) / variance**1.5 * (2 * quantile**2 + 1) / 6 * error if noisy else 0.0
@@ -72,7 +75,7 @@ def estimate(fits: Sequence[Fit], context: Context) -> Estimate:
         reasons.append(
             "The cumulant is 0 on every step, so the log shows nothing of it. Log more, or check the cumulant."
         )
-    return Estimate(value, low, high, float(error), reasons)
+    return Estimate(value, low, high, float(error), reasons, Uncertainty(influences, unseen, allowance))
 
 
 def _size(fits: Sequence[Fit], context: Context) -> float:
@@ -145,7 +148,9 @@ def cross_check(answer: Estimate, answering: Sequence[Fit], checking: Sequence[F
         gap = f"These features give {answer.value:.4g}, and the default ones {other.value:.4g}."
         reason = f"{gap} Use other features{suspects}."
         return answer._replace(reasons=[*answer.reasons, reason])
-    return answer._replace(low=min(answer.low, other.low), high=max(answer.high, other.high))
+    low, high = min(answer.low, other.low), max(answer.high, other.high)
+    allowance = answer.uncertainty.allowance + max(answer.low - low, high - answer.high)
+    return answer._replace(low=low, high=high, uncertainty=answer.uncertainty._replace(allowance=allowance))
 
 
 def _against_ratios(answer: Estimate, other: Estimate) -> Estimate:

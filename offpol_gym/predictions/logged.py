@@ -45,6 +45,14 @@ def keys_of(observations: NDArray[Any]) -> NDArray[Any]:
     return rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))[:, 0]
 
 
+def as_given(observations: NDArray[Any], space: Any) -> list[Any]:
+    """Each observation as the env gave it."""
+    if isinstance(space, spaces.Tuple):
+        return list(map(tuple, observations.tolist()))
+    plain = observations.ndim == 1 and not isinstance(space, spaces.Box)
+    return observations.tolist() if plain else list(observations.copy())
+
+
 class Questions:
     """Predictions, and what they need to know about a log's observations and actions."""
 
@@ -58,11 +66,7 @@ class Questions:
         self.actions: int = log.num_actions or np.atleast_1d(policy).shape[-1]
 
     def as_given(self, observations: NDArray[Any]) -> list[Any]:
-        """Each observation as the env gave it."""
-        if isinstance(self._space, spaces.Tuple):
-            return list(map(tuple, observations.tolist()))
-        plain = observations.ndim == 1 and not isinstance(self._space, spaces.Box)
-        return observations.tolist() if plain else list(observations.copy())
+        return as_given(observations, self._space)
 
     def steps(self, piece: Any, repeats: bool) -> Steps:
         """`repeats` says that observations recur, so that it pays to ask about each only once."""

@@ -1,0 +1,87 @@
+"""An evaluation as plain data, and as one HTML page that needs no other file."""
+
+import base64
+import importlib.util
+import io
+import itertools
+from collections.abc import Iterable
+from html import escape
+from typing import Any
+
+from offpol_agents.evaluation.result import Evaluation, alike
+from offpol_gym.rendering.names import printable
+
+FORMAT_VERSION = 1
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; max-width: 900px; margin: 2rem auto; padding: 0 1rem; }
+table { border-collapse: collapse; width: 100%; } th { background: #f5f7fa; } img { max-width: 100%; }
+th, td { text-align: left; padding: .3rem .6rem; border-bottom: 1px solid #e4e7eb; overflow-wrap: anywhere; }
+li { background: #fff6dd; padding: .4rem .8rem; margin: .3rem 0; list-style: none; } ul { padding: 0; }
+"""
+
+
+def summary(result: Evaluation, about: dict[str, Any]) -> dict[str, Any]:
+    """Each prediction, and the difference of each pair."""
+    predictions = [
+        {"name": name, "value": result.value[k], "low": result.low[k], "high": result.high[k]}
+        | {"trusted": bool(result.trusted[k]), "reasons": result.reasons[k]}
+        for k, name in enumerate(result.names)
+    ]
+    differences = [
+        {"name": f"{first} − {second}", "first": first, "second": second, **result.difference(first, second)._asdict()}
+        for first, second in itertools.combinations(result.names, 2)
+    ]
+    found = {"confidence": result.confidence, "predictions": predictions, "differences": differences}
+    return {"format_version": FORMAT_VERSION, **about, **found}
+
+
+def rows(heading: str, entries: Iterable[dict[str, Any]], confidence: float) -> list[list[str]]:
+    table = [[heading, "value", f"{100 * confidence:g}% interval", "trusted"]]
+    for entry in entries:
+        value, low, high = alike(entry["value"], entry["low"], entry["high"])
+        table.append([entry["name"], value, f"{low} to {high}", "yes" if entry["trusted"] else "no"])
+    return table
+
+
+def _text(value: Any) -> str:
+    return escape(printable(str(value)))
+
+
+def _table(table: list[list[str]]) -> str:
+    tags = ["th"] + ["td"] * (len(table) - 1)
+    lines = ("".join(f"<{tag}>{_text(cell)}</{tag}>" for cell in row) for tag, row in zip(tags, table, strict=True))
+    return "<table>" + "\n".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
+def _picture(result: Evaluation, k: int) -> str:
+    if importlib.util.find_spec("matplotlib") is None:
+        return "<p>Install matplotlib for a picture.</p>"
+    from matplotlib.figure import Figure
+
+    figure, file = Figure(figsize=(8.5, 3.4), layout="constrained"), io.BytesIO()
+    try:
+        result.plot(figure.subplots(), k)
+    except ValueError as reason:
+        return f"<p>{_text(reason)}</p>"
+    figure.savefig(file, format="png", dpi=105)
+    return (
+        f'<img alt="{_text(result.names[k])}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+    )
+
+
+def html(result: Evaluation, data: dict[str, Any]) -> str:
+    doubts = [f"<li><b>{_text(p['name'])}</b>: {_text(why)}</li>" for p in data["predictions"] for why in p["reasons"]]
+    differences = _table(rows("difference", data["differences"], result.confidence)) if data["differences"] else ""
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{_text(data["log"])}</title><link rel="icon" href="data:,"><style>{_STYLE}</style></head><body>
+<h1>What each policy would get</h1>
+<p>From the {data["transitions"]:,} steps of <code>{_text(data["log"])}</code>. A value is the expected sum of rewards
+from the episodes' first states, at a discount of {data["discount"]:g}. Where it is not trusted, neither is its interval.</p>
+{_table(rows("policy", data["predictions"], result.confidence))}
+<ul>{"".join(doubts)}</ul>
+{differences}
+<h2>Where the log covers each policy</h2>
+{"".join(_picture(result, k) for k in range(len(result.names)))}
+</body></html>
+"""
