@@ -25,6 +25,7 @@ class Evidence:
     influences: Any  # (CLUSTERS,): Σ cδ
     start_values: Any  # (CLUSTERS,): the values of the episodes' first states, less their mean
     totals: Array  # Σ c, Σ |c|, Σ c², Σ c(1 - γ′), and Σ δ² and the count over the steps with weight
+    payments: Array  # Σ |cR| and Σ (cR)²
     reliance: Array  # (cells, copies): Σ c in each state or kernel; empty for the user's features
     visits: Array  # likewise, the steps
     probes: Array  # (3, probes): for some functions g: Σ c(γ′g′ - g), the sum of its squares, and Σ g at starts
@@ -99,11 +100,12 @@ def _weigh(model: Model, steps: Steps, k: int, x: Any, g: Array, clusters: Indic
     errors = steps.cumulants[k] + np.vecdot(part.onward, values[steps.there]) - values[steps.here, part.copy]
     start_values = np.vecdot(part.shares, values)[steps.here[first]] - solution.value
     flows = c[:, None] * (discounts[:, None] * g[steps.there] - g[steps.here])
-    counted = part.weights > 0
+    counted, paid = part.weights > 0, c * steps.cumulants[k]
     return Evidence(
         influences=np.bincount(clusters, c * errors, CLUSTERS),
         start_values=np.bincount(clusters[first], start_values, CLUSTERS),
         totals=np.array([c.sum(), abs(c).sum(), c @ c, c @ (1 - discounts), errors**2 @ counted, counted.sum()]),
+        payments=np.array([abs(paid).sum(), paid @ paid]),
         reliance=_by_cell(model, steps, part, x, c),
         visits=_by_cell(model, steps, part, x, np.ones(len(c))),
         probes=np.array([flows.sum(0), np.square(flows).sum(0), g[steps.here[first]].sum(0)]),

@@ -77,7 +77,8 @@ def html(result: Evaluation, data: dict[str, Any]) -> str:
 <title>{_text(data["log"])}</title><link rel="icon" href="data:,"><style>{_STYLE}</style></head><body>
 <h1>What each policy would get</h1>
 <p>From the {data["transitions"]:,} steps of <code>{_text(data["log"])}</code>. A value is the expected sum of rewards
-from the episodes' first states, at a discount of {data["discount"]:g}. Where it is not trusted, neither is its interval.</p>
+from the episodes' first states, at a discount of {data["discount"]:g}. Where it is not trusted, neither is
+its interval.</p>
 {_table(rows("policy", data["predictions"], result.confidence))}
 <ul>{"".join(doubts)}</ul>
 {differences}

@@ -12,7 +12,7 @@ from offpol_agents.evaluation.equations import Model, Solution
 from offpol_agents.evaluation.evidence import Evidence
 from offpol_gym.checks import Array
 
-LEAK, STEPS, FREEDOM = 0.01, 100, 5  # the limits of the checks, as docs/evaluation.md gives them
+LEAK, STEPS, FREEDOM, PAYMENTS = 0.01, 100, 5, 10  # the limits of the checks, as docs/evaluation.md gives them
 IMBALANCE, NEGATIVE, BIAS = 0.25, 1.15, 0.05
 _DISAGREES = 4.0  # standard errors
 _FLOOR = 1e-6  # of the values' size: a deterministic log has no sampling error, but rounding remains
@@ -64,6 +64,11 @@ def estimate(fits: Sequence[Fit], context: Context) -> Estimate:
     reasons = list(_coverage_doubts(fits, context, leak))
     if freedom < FREEDOM:
         reasons.append(f"A few episodes decide the interval, which has {freedom:.1f} degrees of freedom. Log more.")
+    paid, squares = fits[0].evidence.payments
+    if noisy and not reasons and paid > _FLOOR * size and paid**2 < PAYMENTS * squares:
+        reasons.append(
+            f"The answer rests on about {paid**2 / squares:.0f} steps with a cumulant that is not 0. Log more."
+        )
     if bias > BIAS * max(abs(value), _spread(fits)) + error:
         reasons.append(
             f"The answer depends on the features: two sets give {values[0]:.4g} and {values[-1]:.4g}. "

@@ -71,12 +71,12 @@ def test_good_features_are_trusted_in_any_units_and_poor_ones_are_not(lake, prob
     )
     assert plain.trusted[0] and plain.low[0] < task.true_values[0, 0] < plain.high[0]
     assert_allclose(scaled.value, plain.value, rtol=1e-6)
-    assert not evaluate(log, question, lambda state: [1.0]).trusted[0]
+    assert not evaluate(log, question, lambda state: [1.0], at=14).trusted[0]
 
 
 def test_wrong_probabilities_and_a_missing_action_are_named(lake):
     *columns, _ = lake[1]
-    wrong = np.array([0.1, 0.1, 0.7, 0.1])[columns[1]]
+    wrong = np.array([0.02, 0.4, 0.4, 0.18])[columns[1]]
     assert "Check them" in evaluate(Log(*columns, wrong), Prediction("p", TARGET), at=14).reasons[0][0]
     log = record(gym.make("FrozenLake-v1"), 3000, behavior=[0.4, 0, 0.3, 0.3])
     result = evaluate(log, Prediction("p", TARGET))
