@@ -68,9 +68,9 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
 
 
 def flag(name: str, value: Any) -> bool:
-    """True or False, or 1 or 0. Python would take NaN and "False" for true."""
-    if value is True or value is False:
-        return value
+    """True or False, 1 or 0, or None, as from `info.get`. Python would take NaN and "False" for true."""
+    if value is True or value is False or value is None:
+        return bool(value)
     plain = scalar(value)
     if isinstance(plain, numbers.Real) and plain in (0, 1):
         return bool(plain)

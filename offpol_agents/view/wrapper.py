@@ -82,7 +82,8 @@ class ShowLearning(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         values[~np.isfinite(values).all(1)] = np.nan
         errors = [*self._history.points, (learner.steps, learner.value_error())]
         title = describe(learner.name, learner.params)
-        return Progress(title, self._world.moment(), values, errors, self._fixed_point_error)
+        fixed_point_error = None if learner.core.no_fixed_point else self._fixed_point_error  # the steps may show that
+        return Progress(title, self._world.moment(), values, errors, fixed_point_error)
 
     def render(self) -> Any:
         progress = self.progress()

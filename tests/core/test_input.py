@@ -67,7 +67,7 @@ def test_a_row_of_a_table_has_one_type_throughout():
 
 @pytest.mark.parametrize(
     ("name", "value"),
-    [(flag, value) for flag in ("terminated", "truncated") for value in (np.nan, "False", pd.NA, 0.5, [1, 0], None)]
+    [(flag, value) for flag in ("terminated", "truncated") for value in (np.nan, "False", pd.NA, 0.5, [1, 0])]
     + [("cumulants", value) for value in (pd.NA, None, 1j, np.ma.masked, np.datetime64("2020"), 10**400)]
     + [("stream", 0.5), ("stream", True), ("behavior_prob", np.ma.array([0.5], mask=True))],
 )
@@ -75,6 +75,12 @@ def test_what_is_missing_or_not_a_number_is_refused_by_name(name, value):
     numbers = {"cumulants": 1, "discounts": 0.5, "target_probs": 1, "behavior_prob": 1}
     with pytest.raises(ValueError, match=name):
         Learner(TD, alpha=0.1).update([1], [1], **numbers | {name: value})
+
+
+def test_a_flag_that_an_info_lacks_is_false():
+    learner = Learner(TD, alpha=1, initial_weights=[0, 5])
+    learner.update([1, 0], [0, 1], cumulants=0, discounts=1, target_probs=1, behavior_prob=1, terminated={}.get("end"))
+    assert learner.weights[0, 0] == 5
 
 
 def test_a_spec_survives_json():

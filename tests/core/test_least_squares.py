@@ -48,3 +48,11 @@ def test_a_loop_that_pays_at_discount_1_has_no_solution(form, dense_limit, pay, 
 def test_boyans_first_steps_have_no_solution_yet_and_are_quiet():
     for seed in range(5):
         assert np.isfinite(run(LSTD(make("Boyan")), 80, seed)).all()
+
+
+def test_a_matrix_that_the_quick_svd_gives_up_on(monkeypatch):
+    def gives_up(*arguments, **options):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    monkeypatch.setattr(np.linalg, "lstsq", gives_up)
+    assert_allclose(linear.solve(np.ones((2, 2)), np.array([4.0, 4.0])), [2, 2])
