@@ -246,6 +246,7 @@ def test_logging(tmp_path):
     model, callback = build(PPO, make("FourRooms")), PredictionCallback(TD, alpha=0.01, initial_weights=np.ones(16))
     model.set_logger(configure(str(tmp_path), ["csv"]))
     model.learn(512, callback=callback)
+    model.logger.close()  # or its ResourceWarning lands among a later test's warnings
     row = np.genfromtxt(tmp_path / "progress.csv", delimiter=",", names=True, deletechars="")[-1]
     assert row["offpol/value_error"] == pytest.approx(callback.value_error())
     assert row["offpol/rho_mean"] == pytest.approx(1, abs=0.2)
