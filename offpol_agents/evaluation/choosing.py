@@ -11,10 +11,11 @@ from offpol_agents.evaluation.equations import Model
 from offpol_agents.evaluation.survey import MAX_STATES, Survey
 from offpol_agents.logs.log import Log
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Questions, Steps
+from offpol_gym.predictions.logged import Questions, Steps, distinct
 
 MAX_DIMENSIONS = 64  # of an observation that features are built for
 MAX_DENSE, MAX_SPARSE, MAX_TABLE = 4096, 50_000, 200_000  # features times their copies
+_MAX_STATE_WIDTH = 1024
 _VISITS = 10  # vectors that recur this often on average are states of a table
 _KERNELS, _PILOT_KERNELS, _LEAST_KERNELS, _STEPS_EACH = 288, 96, 8, 25
 _POINTS = 5000  # that place the kernels
@@ -33,10 +34,10 @@ class Plan(NamedTuple):
 
 
 def own_features(log: Log, questions: Questions, features: Any) -> Given | None:
-    """The user's features, or None for the default ones. It reads only one row."""
+    """The user's features, or None for the default ones. It reads only the first rows."""
     dimensions, actions = int(np.prod(log.observation_shape)), questions.actions
     if features is None:
-        if dimensions > MAX_DIMENSIONS:
+        if dimensions > MAX_DIMENSIONS and not _seem_to_recur(log, dimensions):
             raise ValueError(
                 f"an observation has {dimensions:,} numbers, and features are built for at most {MAX_DIMENSIONS}; "
                 "pass features=, or read fewer columns"
@@ -49,6 +50,14 @@ def own_features(log: Log, questions: Questions, features: Any) -> Given | None:
         kind = "dense" if given.dense else "sparse"
         raise ValueError(f"features= gives {given.size:,} {kind} features{each}; the limit is {limit:,} in all")
     return given
+
+
+def _seem_to_recur(log: Log, dimensions: int) -> bool:
+    """Wide vectors, such as one-hot ones, can still be the states of a table."""
+    if dimensions > _MAX_STATE_WIDTH:
+        return False
+    first = next(log.pieces(_POINTS)).obs
+    return len(first) >= max(_VISITS, 2 * len(distinct(first)[0]))
 
 
 def plan(log: Log, questions: Questions, survey: Survey, given: Given | None) -> Plan:

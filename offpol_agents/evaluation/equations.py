@@ -12,7 +12,7 @@ from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices, Steps
 
 _RIDGE = 1e-10  # a share of each feature's own size, so that no answer depends on its units
-_KERNEL_RIDGE = 1e-3  # in steps: a kernel that the log hardly reaches has a value of 0, which the checks then see
+KERNEL_RIDGE = 1e-3  # in steps: a kernel that the log hardly reaches has a value of 0, which the checks then see
 # Where interest is 0, a value may still be bootstrapped from, so the state keeps this share of the largest.
 _LEAST_INTEREST = {True: 1e-2, False: 1e-7}
 
@@ -139,7 +139,7 @@ def solve(model: Model, sums: Sums, question: Array) -> Solution:
     if isinstance(model.basis, Kernels):
         # Smooth features extrapolate wildly off-policy. Pulling neighbours together prevents that, and one round
         # of refinement then removes most of the bias that it adds.
-        lumped = np.diag(model.smoothing * sums.own.sum(1) + _KERNEL_RIDGE)
+        lumped = np.diag(model.smoothing * sums.own.sum(1) + KERNEL_RIDGE)
         inverse = _inverse(matrix + lumped - model.smoothing * sums.own)
         smooth = inverse(sums.b, False)
         w = smooth + inverse(sums.b - matrix @ smooth, False)

@@ -150,7 +150,8 @@ def _coverage(log: Log, fits: Sequence[verdict.Fit]) -> Coverage | None:
     for model, solution, found in fits:
         if isinstance(model.basis, Table | Kernels):
             exact = isinstance(model.basis, Table)
-            target = np.where(found.visits == 0, solution.u, found.reliance) if exact else found.reliance
+            uncovered = solution.u * (found.visits == 0 if exact else equations.KERNEL_RIDGE)
+            target = found.reliance + uncovered
             actions = log.action_names or range(log.first_action, log.first_action + model.copies)
             return Coverage(model.basis.places, exact, target, found.visits, log.observation_names, actions)
     return None

@@ -183,3 +183,11 @@ def test_fit_keeps_interleaved_episodes_apart_and_repeats():
     assert Learner(agents.TD, alpha=0.5, lam=1).fit(log, question, passes=2).weights[0, 2] == 0.75
     with pytest.raises(ValueError, match="behavior probabilities"):
         Learner(agents.TD, alpha=0.5).fit(Log(*columns, episode=[0, 1, 0]), question)
+
+
+def test_wide_vectors_that_recur_and_an_action_that_kernels_lack():
+    states, zeros = np.eye(100)[np.arange(1000) % 2], np.zeros(1000, dtype=int)
+    result = evaluate(Log(states, zeros, states[:, 1], states, zeros + 1, zeros), Prediction("p", [1]))
+    assert result.trusted[0] and result.value[0] == pytest.approx(0.5)
+    log = record(gym.make("CartPole-v1"), 1000, behavior=[1, 0])
+    assert "action 1 near" in evaluate(log, Prediction("p", [0.5, 0.5])).reasons[0][0]
