@@ -1,4 +1,7 @@
-"""What a release offers, as plain data. Run on a release, `python tests/released.py FOLDER` records it."""
+"""What a release offers, as plain data.
+
+Run on a release, `python tests/released.py FOLDER` records it. With `--interface`, it leaves out the weights and files.
+"""
 
 import contextlib
 import importlib
@@ -19,8 +22,10 @@ import offpol_gym
 from offpol_agents import cli, study
 from offpol_agents.rules import State, dot
 
+import released_evaluations
+
 MODULES = ["offpol_gym", "offpol_agents"] + [f"offpol_agents.{m}" for m in ("rules", "vector", "sb3", "study", "cli")]
-COMMANDS = ["list", "demo", "run", "analyze", "watch", "play", "sweep", "study", "report"]
+COMMANDS = ["list", "demo", "run", "analyze", "watch", "play", "sweep", "study", "report", "evaluate", "record"]
 
 
 def signature(function):
@@ -179,9 +184,18 @@ def _unfinished_sweep(folder):
     shutil.rmtree(whole)
 
 
-def record(folder):
-    offered = {"surface": surface(), "flags": flags(), "spec": spec(), "env_ids": offpol_gym.ENV_IDS}
-    (folder / "offered.json").write_text(json.dumps(offered).replace('], "', '],\n"') + "\n")
+def _write_json(path, data):
+    path.write_text(json.dumps(data).replace('], "', '],\n"') + "\n")
+
+
+def record_interface(folder):
+    offered = {"surface": surface(), "flags": flags(), "spec": spec(), "env_ids": offpol_gym.ALL_ENV_IDS}
+    _write_json(folder / "offered.json", offered)
+    calls = {name: released_evaluations.evaluated(name) for name in released_evaluations.CALLS}
+    _write_json(folder / "evaluations.json", {"calls": calls, "command": released_evaluations.command_output()})
+
+
+def record_weights_and_files(folder):
     makers = learners()
     weights = {name: seeded_weights(make) for name, make in makers.items()}
     for name in SAVED:
@@ -193,4 +207,6 @@ def record(folder):
 
 
 if __name__ == "__main__":
-    record(Path(sys.argv[1]))
+    record_interface(Path(sys.argv[1]))
+    if "--interface" not in sys.argv:
+        record_weights_and_files(Path(sys.argv[1]))

@@ -19,10 +19,13 @@ from offpol_agents.rules import State, Transition
 from offpol_agents.study.sweeps import runner
 
 import released
+import released_evaluations
 from helpers import DATA, make
 
 FOLDER = DATA / "release-0.1"
 OFFERED = json.loads((FOLDER / "offered.json").read_text())
+RELEASES = {folder.name: json.loads((folder / "offered.json").read_text()) for folder in sorted(DATA.glob("release-*"))}
+EVALUATIONS = json.loads((DATA / "release-76177fc" / "evaluations.json").read_text())
 WEIGHTS = dict(np.load(FOLDER / "weights.npz"))
 LEARNERS = released.learners()
 
@@ -37,21 +40,41 @@ def accepts_every_call_of(new, old):
     return all(default is not None or kind.startswith("VAR") for _, kind, default in by_name.values())
 
 
-def test_every_public_name_keeps_its_signature():
-    now = released.surface()
-    assert not OFFERED["surface"].keys() - now.keys()
-    assert not [name for name, old in OFFERED["surface"].items() if old and not accepts_every_call_of(now[name], old)]
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_public_name_keeps_its_signature(release):
+    then, now = RELEASES[release]["surface"], released.surface()
+    assert not then.keys() - now.keys()
+    assert not [name for name, old in then.items() if old and not accepts_every_call_of(now[name], old)]
 
 
-def test_the_fields_that_rules_unpack_keep_their_places():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_fields_that_rules_unpack_keep_their_places(release):
     for kind in (State, Transition):
-        assert list(kind._fields) == [name for name, *_ in OFFERED["surface"][f"offpol_agents.rules:{kind.__name__}"]]
+        fields = RELEASES[release]["surface"][f"offpol_agents.rules:{kind.__name__}"]
+        assert list(kind._fields) == [name for name, *_ in fields]
 
 
-def test_flags_and_ids():
+@pytest.mark.parametrize("release", RELEASES)
+def test_flags_and_ids(release):
     now = released.flags()
-    assert all(set(flags) <= set(now[command]) for command, flags in OFFERED["flags"].items())
-    assert set(OFFERED["env_ids"]) <= set(offpol_gym.ENV_IDS) <= set(gym.registry)
+    assert all(set(flags) <= set(now[command]) for command, flags in RELEASES[release]["flags"].items())
+    assert set(RELEASES[release]["env_ids"]) <= set(offpol_gym.ALL_ENV_IDS) <= set(gym.registry)
+
+
+@pytest.mark.parametrize("name", released_evaluations.CALLS)
+def test_lstd_gives_the_released_numbers(name):
+    then, now = EVALUATIONS["calls"][name], released_evaluations.evaluated(name)
+    assert set(then["attributes"]) <= set(now["attributes"])
+    for field in ("value", "low", "high", "trusted", "difference", "predict"):
+        assert_allclose(now[field], then[field], rtol=1e-6, atol=1e-9, err_msg=field)
+
+
+def test_the_commands_json_keeps_its_fields():
+    then, now = EVALUATIONS["command"], released_evaluations.command_output()
+    for table in ("predictions", "differences"):
+        for old, new in zip(then[table], now[table], strict=True):
+            assert {field: new[field] for field in old} == pytest.approx(old, rel=1e-6)
+    assert all(now[field] == then[field] for field in then.keys() - {"predictions", "differences"})
 
 
 def test_a_stored_spec_makes_the_same_learner():
