@@ -73,7 +73,8 @@ def test_the_commands_json_keeps_its_fields():
     then, now = EVALUATIONS["command"], released_evaluations.command_output()
     for table in ("predictions", "differences"):
         for old, new in zip(then[table], now[table], strict=True):
-            assert {field: new[field] for field in old} == pytest.approx(old, rel=1e-6)
+            for field, value in old.items():
+                assert new[field] == (pytest.approx(value, rel=1e-6) if isinstance(value, float) else value), field
     assert all(now[field] == then[field] for field in then.keys() - {"predictions", "differences"})
 
 
