@@ -15,7 +15,7 @@ from offpol_agents.core.monitors import (
     WrapperWarning,
 )
 from offpol_agents.evaluation.api import evaluate
-from offpol_agents.evaluation.result import Evaluation
+from offpol_agents.evaluation.result import Evaluation, HorizonWarning
 from offpol_agents.features import SparseVector, TileCoder
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.problems import LogWarning
@@ -72,6 +72,7 @@ __all__ = [
     "Evaluation",
     "GradientABTD",
     "GradientTreeBackup",
+    "HorizonWarning",
     "ImpossiblePredictionWarning",
     "LSAltTD",
     "Learner",

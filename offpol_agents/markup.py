@@ -2,6 +2,7 @@
 
 import base64
 import html
+import itertools
 from collections.abc import Iterable
 
 from offpol_gym.rendering.names import printable
@@ -18,10 +19,12 @@ def escape(value: object) -> str:
     return html.escape(printable(str(value)))
 
 
-def table(header: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
-    """Cells are HTML already."""
+def table(header: Iterable[str], rows: Iterable[Iterable[str]], styles: Iterable[str] = ()) -> str:
+    """Cells are HTML already. `styles` has CSS for each row, if any has some."""
     head = "".join(f"<th>{cell}</th>" for cell in header)
-    body = "".join("<tr>" + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>\n" for row in rows)
+    body = ""
+    for row, style in itertools.zip_longest(rows, styles, fillvalue=""):
+        body += (f'<tr style="{style}">' if style else "<tr>") + "".join(f"<td>{cell}</td>" for cell in row) + "</tr>\n"
     return f'<div class="scroll"><table><tr>{head}</tr>\n{body}</table></div>'
 
 

@@ -2,7 +2,9 @@
 
 import argparse
 import contextlib
+import itertools
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,11 +13,13 @@ import numpy as np
 
 from offpol_agents import clusters
 from offpol_agents.cli import arguments, policies
-from offpol_agents.cli.output import print_table
 from offpol_agents.core import files
-from offpol_agents.evaluation import page
+from offpol_agents.core.method import suggestion
 from offpol_agents.evaluation.api import evaluate as evaluate_log
+from offpol_agents.evaluation.report import tables, text
+from offpol_agents.evaluation.report.data import Answer, Pair
 from offpol_agents.logs.log import Log
+from offpol_agents.logs.masks import MasksIfAny
 from offpol_agents.logs.reading import read_log
 from offpol_agents.sources.recording import record as record_log
 from offpol_agents.wrappers.names import find_env
@@ -68,12 +72,13 @@ def _read(args: argparse.Namespace) -> Log:
 def _read_with(args: argparse.Namespace, action: list[str]) -> Log:
     given = {name: getattr(args, name) for name in ("reward", "sep", "decimal", "encoding", *_OPTIONAL)}
     given |= {name: _names(getattr(args, name)) for name in ("obs", "next_obs", "actions", "observations")}
-    given |= {name.replace("-", "_"): False for name in args.without}
+    given |= {name.replace("-", "_"): False for name in args.without if name != "action-mask"}
     given["action"] = action[0] if len(action) == 1 else action or None
     given["action_space"] = _action_space(args, len(action))
     if args.episodes_span_files:
         given["episodes_span_files"] = args.episodes_span_files == "yes"
-    return read_log(args.log, info=False, verify=not args.no_verify, **given)
+    info = "action-mask" not in args.without and MasksIfAny()
+    return read_log(args.log, info=info, verify=not args.no_verify, **given)
 
 
 def _in_first_state(spec: str, policy: Any, log: Log) -> Any:
@@ -118,27 +123,64 @@ def _discrete_predictions(args: argparse.Namespace, log: Log) -> list[Prediction
     return found
 
 
+def _from_file(flag: str, spec: str | None) -> Any:
+    found = spec and arguments.from_file(spec)
+    if spec and found is None:
+        raise ValueError(f"{flag} takes FILE.py:NAME, got {spec!r}")
+    return found
+
+
+def _model(spec: str | None) -> Any:
+    """A regressor from the user's file, or one of scikit-learn's with its defaults."""
+    if spec is None or ":" in spec:
+        return _from_file("--model", spec)
+    from sklearn.utils import all_estimators
+
+    regressors = dict(all_estimators("regressor"))
+    if spec not in regressors:
+        raise ValueError(
+            f"--model takes FILE.py:NAME or the name of a scikit-learn regressor, got {spec!r}. "
+            f"{suggestion(spec, regressors)}"
+        )
+    try:
+        return regressors[spec]()
+    except TypeError:
+        raise ValueError(f"{spec} needs arguments, so make one in a file, and pass --model FILE.py:NAME") from None
+
+
+def _horizon(word: str | None) -> float | None:
+    if word is None:
+        return None
+    return math.inf if word.lower() == "inf" else checks.integer("--horizon, if not inf,", arguments.value(word), 1)
+
+
 def evaluate(args: argparse.Namespace) -> None:
     args.discount = checks.number("--discount", arguments.value(args.discount), 0, 1)
+    horizon = _horizon(args.horizon)
+    model = _model(args.model)
     log = _read(args)
-    features = args.features and arguments.from_file(args.features)
-    if args.features and features is None:
-        raise ValueError(f"--features takes FILE.py:NAME, got {args.features!r}")
-    confidence = arguments.value(args.confidence)
+    features = _from_file("--features", args.features)
     predictions = _predictions(args, log)
     with clusters.by_value(arguments.loaded_files()) if args.scheduler else contextlib.nullcontext():
-        result = evaluate_log(log, predictions, features, confidence=confidence, client=args.scheduler)
-    data = page.summary(result, {"log": args.log, "transitions": len(log), "discount": args.discount})
-    print(f"{len(log):,} steps, discount {args.discount:g}, from the episodes' first states\n\n{result!r}")
-    if data["differences"]:
-        print()
-        print_table(page.rows("difference", data["differences"], result.confidence))
+        result = evaluate_log(
+            log,
+            predictions,
+            features,
+            confidence=arguments.value(args.confidence),
+            client=args.scheduler,
+            estimator=args.estimator,
+            model=model,
+            horizon=horizon,
+        )
+    print(result)
+    pairs = [Pair(a, b, Answer(*result.difference(a, b))) for a, b in itertools.combinations(result.names, 2)]
+    if pairs:
+        print(f"\n{text.aligned(tables.differences(pairs, result.confidence))}")
     if args.json:
         with files.atomic(args.json) as file:
-            file.write(json.dumps(data, indent=1).encode() + b"\n")
+            file.write(json.dumps(result.to_dict() | {"log": args.log}, indent=1).encode() + b"\n")
     if args.html:
-        with files.atomic(args.html) as file:
-            file.write(page.html(result, data).encode())
+        result.to_html(args.html, title=args.log)
 
 
 def record(args: argparse.Namespace) -> None:

@@ -19,6 +19,7 @@ import offpol_gym
 from offpol_agents.cli import policies
 from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, count
 from offpol_agents.core.method import suggestion
+from offpol_agents.evaluation.api import ESTIMATORS
 from offpol_gym.rendering.names import printable
 
 _LEARNER = "a name from `offpol list`, or FILE.py:NAME for your own rule"
@@ -61,7 +62,22 @@ def _evaluation(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--policy", action="append", required=True, help=f"{policies.FORMS}; repeat it to compare")
     parser.add_argument("--discount", "--gamma", default="0.9", help="default: 0.9")
     parser.add_argument("--confidence", default="0.95", help="default: 0.95")
-    parser.add_argument("--features", metavar="FILE.py:NAME", help="default: built from the log")
+    parser.add_argument(
+        "--estimator",
+        choices=ESTIMATORS,
+        default="auto",
+        help="importance sampling, its weighted form, doubly robust, least-squares TD or fitted Q evaluation; "
+        "default: the one with the fewest assumptions that the log supports",
+    )
+    parser.add_argument(
+        "--horizon", metavar="STEPS", help="sum over at most this many steps, or inf; default: no limit"
+    )
+    parser.add_argument(
+        "--model",
+        help="for dr and fqe: a scikit-learn regressor's name, such as Ridge, or FILE.py:NAME; "
+        "default: a table, or boosted trees",
+    )
+    parser.add_argument("--features", metavar="FILE.py:NAME", help="of the linear model; default: built from the log")
     parser.add_argument("--deterministic", action="store_true", help="a saved model takes its best action")
     parser.add_argument(
         "--normalizer", metavar="FILE", help="the VecNormalize that a saved model was trained with, or false"
@@ -77,7 +93,7 @@ def _evaluation(parser: argparse.ArgumentParser) -> None:
     optional = ("episode", "behavior-prob", "terminated", "truncated", "time")
     for name in ("reward", *optional):
         group.add_argument(f"--{name}", metavar="COLUMN")
-    absent = (*optional, "next-obs")
+    absent = (*optional, "next-obs", "action-mask")
     group.add_argument("--without", action="append", default=[], choices=absent, help="the log has no such column")
     for name in ("actions", "observations"):
         group.add_argument(

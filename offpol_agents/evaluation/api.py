@@ -1,4 +1,4 @@
-"""The public face of evaluation. It loads SciPy only when it is called."""
+"""The public face of evaluation. It loads SciPy and scikit-learn only when it is called."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from offpol_agents.evaluation.result import Evaluation
 from offpol_agents.features import Features
 from offpol_agents.logs.log import Log
 
+ESTIMATORS = ("auto", "is", "wis", "dr", "lstd", "fqe")
+
 
 def evaluate(
     log: Log,
@@ -16,21 +18,33 @@ def evaluate(
     at: Any = None,
     confidence: float = 0.95,
     client: Any = None,
+    estimator: str = "auto",
+    model: Any = None,
+    horizon: float | None = None,
 ) -> Evaluation:
-    """Estimate each prediction's value from a log, with an interval, and say whether it can be trusted.
-
-    It needs no step size, no behaviour probabilities and no features. It assumes that an observation is all that
-    the next step depends on.
+    """Off-policy evaluation: each target policy's value from a log, its confidence interval, and whether to trust it.
 
     Args:
-        log: from `read_log` or `record`.
+        log: from `read_log` or `record`. If it has no behaviour probabilities, they are estimated.
         predictions: a `Prediction` or a `PredictionSet`, or a list of them.
-        features: a function from the observation to a vector. By default, one-hot for observations that recur,
-            and otherwise built from the data.
-        at: an observation or a batch, whose mean value is wanted. By default, the episodes' first states.
-        confidence: that of the interval.
+        features: a function from the observation to a vector, for the linear model. By default the features are
+            one-hot for observations that recur, and otherwise radial basis functions.
+        at: an observation or a batch, whose mean value is wanted. By default, the episodes' first states. Only a
+            model can answer for chosen states, so it needs "auto", "lstd" or "fqe".
+        confidence: that of the intervals.
         client: a `dask.distributed.Client`, or a scheduler's address, to read a folder of Parquet files on.
-    """
-    from offpol_agents.evaluation import passes
+        estimator: "is" for per-decision importance sampling, "wis" for its weighted form, "dr" for doubly robust,
+            "lstd" for least-squares TD, or "fqe" for fitted Q evaluation. "auto" takes, for each prediction, the one
+            with the fewest assumptions that the log supports.
+        model: a scikit-learn regressor for the action values of "dr" and "fqe". By default they use a table for
+            observations that recur, and otherwise gradient-boosted trees.
+        horizon: sum over at most this many steps, as a time-limited episode does. By default there is no limit, and
+            a `HorizonWarning` says if the log's time limit would change the answer. `math.inf` confirms no limit.
 
-    return passes.evaluate(log, predictions, features, at, confidence, client)
+    Returns:
+        The values, with the logged policy's own and those of the other estimators.
+    """
+    from offpol_agents.evaluation import pipeline
+
+    request = pipeline.Request(predictions, features, at, confidence, estimator, model, horizon)
+    return pipeline.evaluate(log, request, client)

@@ -70,10 +70,13 @@ def _warn_of_losses(buffer: Any, done: Column) -> None:
     if done.any() and not buffer.handle_timeout_termination:
         warn(
             "the replay buffer has handle_timeout_termination=False, so it can't tell a time limit from a termination. "
-            "Every ending is taken for a termination, which is wrong if the env has a time limit"
+            "Every ending is taken for a termination, which is wrong if the env has a time limit",
+            changes_values=True,
         )
     if buffer.full and (buffer.pos or buffer.optimize_memory_usage):
         warn(
             "the replay buffer has overwritten its oldest steps, so each env's first episode in the log starts midway, "
-            "and that state counts among the episode starts"
+            "and that state counts among the episode starts",
+            changes_values=False,
+            false_starts=buffer.n_envs,
         )

@@ -219,7 +219,7 @@ class Block(NamedTuple):
             return self.numbers(name)
         except ValueError as error:
             if numerals.like_numbers(text).mean() > 0.5:
-                warn(f"{error}. The whole column reaches step.info as text")
+                warn(f"{error}. The whole column reaches step.info as text", changes_values=False)
         return as_words
 
 

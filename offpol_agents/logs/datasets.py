@@ -86,7 +86,10 @@ def _check_whole(dataset: Any, episodes: list[Any]) -> None:
     if not steps or steps != dataset.total_steps:
         raise ValueError(f"the Minari dataset should hold {dataset.total_steps:,} steps, and Minari gives {steps:,}")
     if getattr(dataset.storage, "jpeg_encoding", True) and is_image_space(dataset.observation_space):
-        warn("Minari stored these observations as JPEG images, so they are only near those that the agent saw")
+        warn(
+            "Minari stored these observations as JPEG images, so they are only near those that the agent saw",
+            changes_values=False,
+        )
 
 
 def _observations(episode: Any) -> Column:

@@ -163,5 +163,6 @@ def _warn_of_encoding(lines: list[str], top: _Top, path: Path) -> None:
         row = top.line + text.count("\n", 0, found.start()) + 1
         warn(
             f"{path} is not UTF-8, and was read as {unpacking.GUESSED_ENCODING}, which gives {found[0]!r} in row "
-            f"{row}. Pass encoding= to confirm or correct that"
+            f"{row}. Pass encoding= to confirm or correct that",
+            changes_values=False,
         )

@@ -140,5 +140,6 @@ def warn_of_gaps(where: str, count: int) -> None:
     warn(
         f"{where}: the observation is not the next_obs of the episode's previous row{others}. Each such row is taken "
         "to start an episode. If episodes are interleaved, give episode=; if rows are out of order, sort them; and "
-        "if the log really breaks there, mark the row before as truncated"
+        "if the log really breaks there, mark the row before as truncated",
+        changes_values=True,
     )

@@ -107,7 +107,8 @@ class Evidence:
                     warn(
                         f"{self._clipped(number, pile)}, but that is no bound of {box}. They will count as having a "
                         "density, which makes their ratios wrong. Give action_space= the bounds that clipped them, "
-                        "rounded as the log's actions are"
+                        "rounded as the log's actions are",
+                        changes_values=True,
                     )
                     return
 

@@ -12,7 +12,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from offpol_agents import extras
-from offpol_agents.logs import arrays, values, words
+from offpol_agents.logs import arrays, problems, values, words
+from offpol_agents.logs.problems import LogWarning
 from offpol_agents.logs.rows import PIECE_ROWS, Meaning, Piece
 from offpol_gym import checks
 
@@ -61,7 +62,18 @@ class Log:
             was never clipped.
         observation_names: the words for discrete observations, in the order of their numbers.
         action_names: the words for the actions, in the order that policies use.
+
+    Attributes:
+        warnings: each `LogWarning` that was given when the log was made or read.
+        observation_columns: the names of the table's columns that make up an observation. Empty if there was no table.
+        action_columns: likewise, for an action.
+        reward_column: the name of the table's column of rewards, or else "reward".
     """
+
+    warnings: tuple[LogWarning, ...] = ()
+    observation_columns: tuple[str, ...] = ()
+    action_columns: tuple[str, ...] = ()
+    reward_column: str = "reward"
 
     def __init__(
         self,
@@ -93,7 +105,9 @@ class Log:
             "episode": episode,
         }
         meaning = _meaning(observation_space, action_space, observation_names, action_names)
-        self._contents: Contents = arrays.hold(columns, info or {}, meaning)
+        with problems.collecting() as warned:
+            self._contents: Contents = arrays.hold(columns, info or {}, meaning)
+        self.warnings = tuple(warned)
 
     @classmethod
     def of(cls, contents: Contents) -> Log:

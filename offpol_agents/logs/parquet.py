@@ -95,7 +95,7 @@ def folder_sheets(folder: Path, decimal: str | None, verify: bool) -> list[Parqu
     if not tables:
         raise ValueError(f"{folder} holds no Parquet files, and is not a Minari dataset")
     if others := [path for path in files if {".csv", ".tsv"} & set(path.suffixes)]:
-        warn(f"only the Parquet files in {folder} are read, and so {others[0].name} is not")
+        warn(f"only the Parquet files in {folder} are read, and so {others[0].name} is not", changes_values=False)
     found = [ParquetSheet(path, decimal, verify, _partition(path.relative_to(folder))) for path in tables]
     _check_runs(found)
     return found
@@ -133,5 +133,8 @@ def _check_runs(sheets: list[ParquetSheet]) -> None:
                     f"{sheet.name} is part {sheet.header.part} of its run, and is repeated or out of order"
                 )
             if sheet.header.part > expected:
-                warn(f"part {expected} of the run is missing before {sheet.name}, so some episodes start midway")
+                warn(
+                    f"part {expected} of the run is missing before {sheet.name}, so some episodes start midway",
+                    changes_values=True,
+                )
             next_parts[sheet.header.run] = sheet.header.part + 1

@@ -1,7 +1,9 @@
 """Say where in a log something is wrong."""
 
+import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,11 +14,42 @@ Column = NDArray[Any]
 
 
 class LogWarning(UserWarning):
-    """A log was read on an assumption that only its owner can confirm."""
+    """A log was read on an assumption that only its owner can confirm. `Log.warnings` keeps each one.
+
+    Attributes:
+        changes_values: if the assumption is false, so are the values estimated from the log.
+        false_starts: how many of the log's episodes are known to begin midway.
+    """
+
+    changes_values: bool = False
+    false_starts: int = 0
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, LogWarning, stacklevel=3)
+_collected: ContextVar[list[LogWarning] | None] = ContextVar("log warnings", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[LogWarning]]:
+    """Keep the warnings given inside the block, whatever Python's filters do with them. Blocks may be nested."""
+    outer = _collected.get()
+    found: list[LogWarning] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+        if outer is not None:
+            outer += found
+
+
+def warn(message: str, *, changes_values: bool, false_starts: int = 0) -> None:
+    """Give a `LogWarning`, whose attributes these arguments are."""
+    warning = LogWarning(message)
+    warning.changes_values = changes_values
+    warning.false_starts = false_starts
+    if (found := _collected.get()) is not None:
+        found.append(warning)
+    warnings.warn(warning, stacklevel=3)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 from gymnasium import spaces
 
 from offpol_agents import extras
-from offpol_agents.logs import buffers, datasets, values
+from offpol_agents.logs import buffers, datasets, problems, values
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.steps import InfoKeys, info_keys
 from offpol_gym import checks
@@ -94,18 +94,21 @@ def read_log(
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(source))
 
     for_tables = {**roles, "observations": observations, "action_space": action_space}
-    if buffers.is_replay_buffer(source):
-        _refuse_columns("a replay buffer", {**for_tables, "behavior_prob": behavior_prob or None})
-        return buffers.read(source, actions)
-    if datasets.is_dataset(source):
-        _refuse_columns("a Minari dataset", {**for_tables, "behavior_prob": None})
-        return datasets.read(source, behavior_prob, keys, actions)
+    with problems.collecting() as warned:
+        if buffers.is_replay_buffer(source):
+            _refuse_columns("a replay buffer", {**for_tables, "behavior_prob": behavior_prob or None})
+            log = buffers.read(source, actions)
+        elif datasets.is_dataset(source):
+            _refuse_columns("a Minari dataset", {**for_tables, "behavior_prob": None})
+            log = datasets.read(source, behavior_prob, keys, actions)
+        else:
+            extras.require("logs", only=("pandas", "pyarrow"))
+            from offpol_agents.logs import surveyed, tables
 
-    extras.require("logs", only=("pandas", "pyarrow"))
-    from offpol_agents.logs import surveyed, tables
-
-    options = tables.FileOptions(sep, decimal, encoding, episodes_span_files, checks.flag("verify", verify))
-    return Log.of(tables.read(source, surveyed.Request(roles, actions, observations, keys, action_space), options))
+            options = tables.FileOptions(sep, decimal, encoding, episodes_span_files, checks.flag("verify", verify))
+            log = tables.read(source, surveyed.Request(roles, actions, observations, keys, action_space), options)
+    log.warnings = tuple(warned)
+    return log
 
 
 def _refuse_columns(kind: str, arguments: dict[str, Any]) -> None:

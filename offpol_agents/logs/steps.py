@@ -175,7 +175,7 @@ def info_keys(info: InfoKeys) -> frozenset[str] | None:
         return None if info else frozenset()
     if isinstance(info, str) or not isinstance(info, Collection) or not all(isinstance(key, str) for key in info):
         raise ValueError(f"info must be True, False or a list of the keys to keep, got {info!r}")
-    return frozenset(info)
+    return info if isinstance(info, frozenset) else frozenset(info)
 
 
 def _plain(value: Any) -> Any:

@@ -48,6 +48,7 @@ class Stored:
         form, roles = decoders[0].form, decoders[0].roles
         self.meaning, self.observation_shape, self.observation_dtype = form.meaning, form.shape, form.dtype
         self.action_shape, self.action_dtype = form.actions.shape, form.actions.dtype
+        self.roles = roles
         self.has_probabilities = roles.behavior_prob is not None
         self._parts: list[FilePart] = []
         tracker, labels = Tracker(), _look_at_labels(sheets, decoders)

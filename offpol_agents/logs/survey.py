@@ -26,7 +26,8 @@ def decoders(sheets: Sequence[Sheet], request: Request) -> list[Decoder]:
     if first.roles.episode and not first.roles.terminated and request.roles["terminated"] is None:
         warn(
             f"{first.sheet.name} has no column 'terminated', so every episode is taken to be cut short, with more to "
-            "come. Name the column with terminated=, or pass terminated=False if no episode really ends"
+            "come. Name the column with terminated=, or pass terminated=False if no episode really ends",
+            changes_values=True,
         )
     meaning, actions = settle_actions(tables, request)
     meaning, obs_are_words = _observations(tables, meaning, request.observations)

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from offpol_agents.logs import columns, delimited, parquet, seals, sheets, stored, survey
 from offpol_agents.logs.arrays import Held
-from offpol_agents.logs.log import Contents
+from offpol_agents.logs.log import Contents, Log
 from offpol_agents.logs.rows import by_name, join
 from offpol_agents.logs.sheets import HeldSheet, Sheet
 from offpol_agents.logs.surveyed import Request
@@ -23,7 +23,7 @@ class FileOptions(NamedTuple):
     verify: bool
 
 
-def read(source: Any, request: Request, options: FileOptions) -> Contents:
+def read(source: Any, request: Request, options: FileOptions) -> Log:
     if isinstance(source, pd.DataFrame):
         return _held(sheets.from_frame(source, options.decimal), request, verify=False)
     if isinstance(source, pa.Table):
@@ -44,20 +44,29 @@ def read(source: Any, request: Request, options: FileOptions) -> Contents:
     filled = [sheet for sheet in found if sheet.rows]
     if not filled:
         raise stored.no_transitions(str(source), 0)
-    return _stored(filled, request, options.episodes_span_files)
+    contents = _stored(filled, request, options.episodes_span_files)
+    return _log(contents, contents.roles)
+
+
+def _log(contents: Contents, roles: columns.Roles) -> Log:
+    log = Log.of(contents)
+    log.observation_columns = roles.obs
+    log.action_columns = roles.action
+    log.reward_column = roles.reward
+    return log
 
 
 def _stored(found: Sequence[Sheet], request: Request, span_files: bool | None) -> stored.Stored:
     return stored.Stored(found, survey.decoders(found, request), span_files)
 
 
-def _held(sheet: HeldSheet, request: Request, verify: bool) -> Held:
+def _held(sheet: HeldSheet, request: Request, verify: bool) -> Log:
     if not sheet.block.table.num_rows:
         raise stored.no_transitions(sheet.name, 0)
     if verify and sheet.digest is not None:
         _check_digest(sheet)
     contents = _stored([sheet], request, None)
-    return Held(join(list(contents.pieces(len(contents)))), contents.meaning)
+    return _log(Held(join(list(contents.pieces(len(contents)))), contents.meaning), contents.roles)
 
 
 def _check_digest(sheet: HeldSheet) -> None:

@@ -52,7 +52,8 @@ def alphabetical(found: Iterable[str], what: str, argument: str) -> tuple[str, .
     warn(
         f"the {what} are words, and have been numbered in alphabetical order: {numbered}"
         f"{', ...' if len(names) > _SHOWN else ''}. Policies must use these numbers. "
-        f"Pass {argument}=[...] to give the order yourself, with any that the log lacks"
+        f"Pass {argument}=[...] to give the order yourself, with any that the log lacks",
+        changes_values=False,
     )
     return names
 

@@ -33,6 +33,7 @@ class Steps(NamedTuple):
     discounts: Array  # (K, n)
     log_targets: Any = None  # (K, n): log π of each step's action, where actions are arrays
     draws: Any = None  # K of (n, size): an action that the target draws in each step's state, if one is needed
+    more_draws: Any = None  # K of (m, draws, size): several for each observation, to average an action value over
 
 
 def distinct(observations: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
@@ -65,6 +66,20 @@ class Asker:
         self.names = tuple(name for part in self._parts for name in part.names)
         self._space = log.observation_space
 
+    @property
+    def constant_discounts(self) -> Array:
+        """(K,): each prediction's discount, or NaN where it is a function."""
+        discounts = np.full(len(self.names), np.nan)
+        for part in self._parts:
+            if not callable(part.sources["discount"]):
+                discounts[part.place] = part.sources["discount"]
+        return discounts
+
+    @property
+    def sums_rewards(self) -> bool:
+        """Whether every cumulant is the reward."""
+        return all(part.sources["cumulant"] is Prediction.cumulant for part in self._parts)
+
     def as_given(self, observations: NDArray[Any]) -> list[Any]:
         return as_given(observations, self._space)
 
@@ -79,15 +94,14 @@ class Asker:
         if repeats:
             observations, which = distinct(observations)
             here, there = which[here], which[there]
-        given = self.as_given(observations)
         return Steps(
             piece=piece,
             observations=observations,
             here=here,
             there=there,
             **self._of_actions(piece, observations, here),
-            interest=self._numbers("interest", len(given), lambda: given),
-            **self._of_steps(piece),
+            interest=self._numbers("interest", len(observations), lambda: self.as_given(observations)),
+            **self.cumulants_and_discounts(piece),
         )
 
     def _of_actions(self, piece: Any, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
@@ -98,7 +112,9 @@ class Asker:
         """Each action as a `Step` holds it."""
         return actions.tolist()
 
-    def _of_steps(self, piece: Any) -> dict[str, Array]:
+    def cumulants_and_discounts(self, piece: Any) -> dict[str, Array]:
+        """Those two fields of `Steps`, for which no policy is called."""
+
         def each_step() -> Iterable[Step]:
             columns = zip(*(_listed(column) for column in piece.info.values()), strict=True)
             infos = (

@@ -16,7 +16,7 @@ from stable_baselines3 import SAC
 from trust_actions import COVERED, RING, STRAINED, WIDE, bowl, cliff, quadratics
 
 from offpol_agents import Log, evaluate, minari_collector, read_log, record
-from offpol_agents.evaluation.stacks import stack
+from offpol_agents.evaluation.scan.stacks import stack
 from offpol_agents.sb3 import policy_of
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet
 from offpol_gym.distributions import Actions, uniform

@@ -1,0 +1,1 @@
+"""The checks behind `trusted`. docs/evaluation-method.md gives their limits."""

@@ -1,0 +1,137 @@
+"""A test of the Markov property: nothing from an episode's past may predict a step's TD error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.scan.episodes import uniform_hash
+from offpol_agents.evaluation.scan.sample import EpisodeSample
+from offpol_agents.evaluation.scan.steps import Flags
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Indices
+
+MAX_Z = 3.5
+MAX_EXPLAINED = 0.25  # of the TD errors' variance, where the model is approximate
+_UNIT_STEPS = 25  # an episode is split between the halves in runs of this length
+_PRIOR_STEPS = 5.0
+_BINS = 8
+
+
+class Finding(NamedTuple):
+    """How well one thing from the past predicts the TD errors of held-out steps."""
+
+    predictor: str
+    z: float
+    explained: float  # the share of their variance
+    is_history: bool  # or else it is something beside the observation in the same step
+
+    def doubt(self) -> str:
+        if self.is_history:
+            return (
+                f"The observations are not Markov: {self.predictor} predicts the TD errors (z = {self.z:.1f}), so "
+                "there is a hidden state. Add the missing history to the observation, or log enough episodes, with "
+                "their behavior probabilities, for importance sampling."
+            )
+        return (
+            f"The observations leave out something that matters: {self.predictor} predicts the TD errors "
+            f"(z = {self.z:.1f}), so the behavior acted on a hidden state, and the Markov property fails. Add it to "
+            "the observation, or log enough episodes for importance sampling."
+        )
+
+
+class _Grouping(NamedTuple):
+    predictor: str
+    groups: Indices  # (n,), counted from 0
+    is_history: bool
+
+
+class MarkovTest:
+    """On half of the sample, average the TD errors by groups. On the other half, see if those averages predict them.
+
+    Args:
+        sample: the steps.
+        cells: each step's state, or its region of the observations.
+        exact: the cells are states, and the actions can be counted, so that a Markov log leaves nothing to predict.
+        available: (n, A), the action mask of each step, if there is one.
+    """
+
+    def __init__(self, sample: EpisodeSample, cells: Indices, exact: bool, available: Flags | None) -> None:
+        self._exact = exact
+        steps = sample.steps
+        actions = steps.actions if steps.actions.ndim == 1 else _binned(steps.actions[:, 0])
+        self._pairs = _codes(cells, actions)
+        runs = sample.ages // _UNIT_STEPS
+        self._units = _codes(sample.heads, runs)
+        self._in_first_half = uniform_hash(steps.piece.episode, runs, seed=3) < 0.5
+
+        def previous(column: Indices) -> Indices:
+            return np.where(sample.follows, np.roll(column, 1), -1)
+
+        history, present = {}, {}
+        if sample.follows.any():
+            history = {
+                "the previous observation": previous(cells),
+                "the previous action": previous(actions),
+                "the previous reward": previous(_binned(steps.piece.rewards)),
+                "the action two steps earlier": previous(previous(actions)),
+                "the episode's first observation": previous(cells[sample.heads]),
+                "the episode's first action": previous(actions[sample.heads]),
+                "the step's number": _binned(sample.ages),
+            }
+        if exact and steps.piece.behavior_probs is not None:
+            logs = np.log(steps.piece.behavior_probs)
+            usual = np.bincount(self._pairs, logs) / np.bincount(self._pairs)
+            present["the behavior probability"] = _binned((logs - usual[self._pairs]).round(6))
+        if available is not None:
+            present["the action mask"] = np.unique(available, axis=0, return_inverse=True)[1].ravel()
+        self._groupings = [
+            _Grouping(name, groups, name in history)
+            for name, column in (history | present).items()
+            for groups in (_codes(0 * column, column), _codes(self._pairs, column))
+        ]
+
+    def strongest(self, errors: Array, weights: Array) -> Finding | None:
+        """The best predictor of some TD errors, if there is any to try.
+
+        Args:
+            errors: (n,) TD errors.
+            weights: (n,) marginalised importance weights. A step that the target never takes does not count.
+        """
+        sizes = abs(weights)
+        if not self._groupings or not sizes.any():
+            return None
+        relevance = np.minimum(sizes / sizes.mean(), 1)
+        pair_means = np.bincount(self._pairs, relevance * errors) / (np.bincount(self._pairs, relevance) + 1e-300)
+        errors = errors - pair_means[self._pairs]
+        findings = [self._finding(grouping, errors, relevance) for grouping in self._groupings]
+        return max(findings, key=lambda finding: (self.rejects(finding), finding.z))
+
+    def rejects(self, finding: Finding) -> bool:
+        """An approximate model's own errors can be predicted a little from the past, so there it takes a lot."""
+        return finding.z > MAX_Z and (self._exact or finding.explained > MAX_EXPLAINED)
+
+    def _finding(self, grouping: _Grouping, errors: Array, relevance: Array) -> Finding:
+        """Each half predicts the other."""
+        own = 2 * grouping.groups + self._in_first_half
+        size = own.max() + 2
+        means = np.bincount(own, relevance * errors, size) / (np.bincount(own, relevance, size) + _PRIOR_STEPS)
+        predicted = means[own ^ 1]
+        products = relevance * predicted * errors
+        scores = np.bincount(self._units, products)
+        # The two halves' scores hold the same products of errors, so together they are worth only one.
+        z = scores.sum() / max(np.sqrt(2 * scores @ scores), 1e-300)
+        correlation = products.sum() / max(np.sqrt(relevance @ predicted**2) * np.sqrt(relevance @ errors**2), 1e-300)
+        return Finding(grouping.predictor, float(z), float(max(correlation, 0) ** 2), grouping.is_history)
+
+
+def _codes(first: Indices, second: Indices) -> Indices:
+    """A number from 0 for each different pair."""
+    return np.unique(first.astype(np.int64) * (np.ptp(second) + 1) + (second - second.min()), return_inverse=True)[1]
+
+
+def _binned(column: Array | Indices) -> Indices:
+    """A few different values stay apart, and more are grouped by their quantiles."""
+    values, codes = np.unique(column, return_inverse=True)
+    if len(values) <= 2 * _BINS:
+        return codes
+    return np.unique(np.quantile(column, np.linspace(0, 1, _BINS + 1)[1:-1])).searchsorted(column)

@@ -1,0 +1,106 @@
+"""The checks that a value from a model must pass, whichever model it is."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation import inference
+from offpol_agents.evaluation.coverage import Coverage
+from offpol_agents.evaluation.diagnostics import residuals
+from offpol_agents.evaluation.diagnostics.markov import MarkovTest
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.linear import assessment, plan
+from offpol_agents.evaluation.linear.fitting import LeastSquares
+from offpol_agents.evaluation.linear.visits import coverage_of
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.sample import EpisodeSample
+from offpol_agents.evaluation.scan.steps import importance_ratios, in_chunks
+from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
+from offpol_gym.checks import Array
+
+_AGREEMENT_CONFIDENCE = 0.999
+_CHUNK_ROWS = 8192
+
+MARKOV = (
+    "The observations are Markov: each holds all that the next step depends on, and all that the behavior acted on."
+)
+
+
+class Visits(NamedTuple):
+    """A rough estimate of where one target policy goes, which needs no model of the values."""
+
+    weights: Array  # (n,): the marginalised importance weights of the sample's steps, with their own ratios
+    coverage: Coverage | None
+    doubts: list[str]  # about coverage
+
+
+class ModelChecks:
+    """They run on the scan's sample. Nothing is computed before it is needed.
+
+    Attributes:
+        markov_doubts: for each prediction that failed the test of the Markov property, why.
+    """
+
+    def __init__(self, scan: LogScan, weights: ImportanceWeights) -> None:
+        self._scan = scan
+        self._weights = weights
+        self.markov_doubts: dict[int, list[str]] = {}
+
+    @functools.cached_property
+    def visits(self) -> list[Visits]:
+        """For each prediction."""
+        scan = self._scan
+        steps = self._weights.sample.steps
+        fitted = LeastSquares(scan, plan.for_marginal_weights(scan), steps)
+        all_fits = fitted.fits()
+        found = []
+        for k, (fits, own) in enumerate(zip(all_fits, fitted.residuals(all_fits, 0, steps), strict=True)):
+            coverage = coverage_of(scan, fits, k)
+            context = assessment.Context.of(fitted, fits, coverage, k)
+            doubts = list(assessment.coverage_doubts(fits, context, assessment.lost_mass(fits)))
+            found.append(Visits(own.weights, coverage, doubts))
+        return found
+
+    @functools.cached_property
+    def _markov_test(self) -> MarkovTest:
+        scan = self._scan
+        steps = scan.sample.steps
+        if scan.table is not None:
+            cells = scan.table.indices(steps.piece.obs)
+        else:
+            kernels = plan.regions(scan, 1)
+            cells = np.concatenate([kernels(chunk.piece.obs).argmax(1) for chunk in in_chunks(steps, _CHUNK_ROWS)])
+        available = scan.availability and scan.availability.available
+        return MarkovTest(scan.sample, cells, scan.table is not None and scan.countable, available)
+
+    def test_markov(self, k: int, errors: Array, weights: Array) -> list[str]:
+        """Test prediction `k` by a model's TD errors and marginalised weights on the sample, unless that was done."""
+        if k not in self.markov_doubts:
+            is_noise = np.abs(errors).max() > assessment.ROUNDING * np.abs(self._scan.return_range[:, k]).max()
+            finding = self._markov_test.strongest(errors, weights) if is_noise else None
+            self.markov_doubts[k] = [finding.doubt()] if finding and self._markov_test.rejects(finding) else []
+        return self.markov_doubts[k]
+
+    def corrections(self, k: int, errors: Array) -> list[residuals.Correction]:
+        """What a model's TD errors on the sample say of its error for prediction `k`."""
+        sample: EpisodeSample = self._weights.sample
+        ratios = importance_ratios(sample.steps, k)
+        discounts = sample.discounts(k, self._scan.horizon)
+        from_starts = self._scan.at is None
+        return list(residuals.corrections(sample, self.visits[k].weights, ratios, discounts, errors, from_starts))
+
+    def residual_doubts(self, estimate: Estimate, corrections: list[residuals.Correction]) -> list[str]:
+        half_width = inference.interval(estimate, 0.95).half_width
+        return residuals.doubts(corrections, estimate.value, half_width, self._scan.sample.size / len(self._scan.log))
+
+
+def disagreement(model: Estimate, weighted: Estimate) -> list[str]:
+    """A reason to doubt a model's value, if it differs from one that rests only on the importance weights."""
+    gap = inference.difference(model, weighted, _AGREEMENT_CONFIDENCE)
+    if gap.low <= 0 <= gap.high:
+        return []
+    return [
+        f"The model gives {model.value:.4g}, and the importance weights {weighted.value:.4g}, which is more than chance "
+        "explains. The observations are not Markov, the model does not fit, or the behavior probabilities are wrong."
+    ]

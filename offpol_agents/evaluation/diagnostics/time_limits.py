@@ -1,0 +1,26 @@
+"""Notice when a value with no horizon is not the return of the log's time-limited episodes."""
+
+import numpy as np
+
+from offpol_agents.evaluation.scan.log_scan import LogScan
+
+
+def usual_limit(scan: LogScan) -> int | None:
+    """The length at which episodes were cut short, if most of them were and there is more than one."""
+    survey = scan.survey
+    if survey.episodes < 2 or 2 * survey.truncated <= survey.episodes:
+        return None
+    piece = scan.sample.steps.piece
+    lengths = scan.sample.ages[piece.truncated & ~piece.terminated] + 1
+    lengths = lengths[lengths <= survey.longest]
+    return int(np.median(lengths)) if len(lengths) else survey.longest
+
+
+def message(scan: LogScan, limit: int, limited_value: float | None) -> str:
+    """What to say if the limit changes the answer. `limited_value` is an estimate of the return within it."""
+    within = "" if limited_value is None else f", which is about {limited_value:.4g}"
+    return (
+        f"{scan.survey.truncated / scan.survey.episodes:.0%} of the episodes were cut short, typically after {limit:,} "
+        "steps, and this value counts what would have followed, as if there were no time limit. For the return within "
+        f"the limit{within}, pass horizon={limit}. If you mean no limit, pass horizon=inf."
+    )

@@ -1,0 +1,164 @@
+"""Whether a log's importance weights can support an estimate, and what they may leave out."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.linear.action_checks import MEAN_TOLERANCE
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
+
+MIN_EFFECTIVE_EPISODES = 100
+MAX_MISSING_MASS = 0.01
+_MAX_CUT_MASS = 0.1  # up to which a bias bound may stand in for what follows the cuts
+_MIN_EPISODES_AT_ANY_AGE = 20
+_MIN_EPISODES_TO_CHECK = 30
+_RATIO_STANDARD_ERRORS = 4.0
+_WEIGHT_STANDARD_ERRORS = 3.0
+
+
+class Mean(NamedTuple):
+    """Of something that should average 1."""
+
+    value: float
+    standard_error: float
+
+    def is_off(self, standard_errors: float) -> bool:
+        return abs(self.value - 1) > MEAN_TOLERANCE + standard_errors * self.standard_error
+
+
+class WeightDiagnosis(NamedTuple):
+    """For one prediction. A *mass* is a share of the target's discounted future."""
+
+    estimated: bool  # the probabilities are not the log's own
+    episodes: int
+    effective_episodes: float
+    mean_ratio: Mean  # over steps
+    mean_weight: Mean  # over episodes
+    unsupported_mass: float  # after an action that the behaviour never takes
+    thin_mass: float  # at ages where a few episodes hold all the weight
+    cut_mass: float  # after the episodes were cut short
+    return_size: float  # the largest absolute return in the log
+    return_span: float  # its highest less its lowest
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the weights average 1, as they must if they are right and cover the target."""
+        return not (
+            self.unsupported_mass > MAX_MISSING_MASS
+            or self.mean_ratio.is_off(_RATIO_STANDARD_ERRORS)
+            or self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS)
+        )
+
+    @property
+    def can_check_a_model(self) -> bool:
+        return self.is_calibrated and not self.estimated and self.effective_episodes >= _MIN_EPISODES_TO_CHECK
+
+    @property
+    def may_suffice(self) -> bool:
+        """Whether the checks pass that need no estimate."""
+        enough = self.effective_episodes >= MIN_EFFECTIVE_EPISODES
+        return enough and self.is_calibrated and self.cut_mass + self.thin_mass <= MAX_MISSING_MASS
+
+    def judged(self, estimate: Estimate, self_normalized: bool) -> Estimate:
+        """An estimate that rests on these weights, with its bias bound, doubts and assumptions."""
+        # Outcomes that are too rare to be in the log: with none in n episodes, their chance may still be 3 / n.
+        rare_variance = 2 * (self.return_span / max(self.effective_episodes, 1)) ** 2
+        estimate = estimate._replace(extra_variance=rare_variance, assumptions=self._assumptions())
+        shortfall = max(abs(self.mean_weight.value - 1) - 2 * self.mean_weight.standard_error, 0)
+        misweighted = min(self.unsupported_mass + shortfall, 1)
+        scale = self.return_span if self_normalized else max(self.return_span, self.return_size)
+        tail_bias = tail_bias_bound(self.cut_mass + self.thin_mass, self.return_size)
+        doubts = list(self._doubts())
+        if not doubts and tail_matters(self.cut_mass + self.thin_mass, tail_bias, estimate.standard_error):
+            doubts.append(self._tail_doubt())
+        return estimate._replace(bias_bound=misweighted * scale + tail_bias).doubted(*doubts)
+
+    def _doubts(self) -> Iterator[str]:
+        kind = "estimated importance ratios" if self.estimated else "importance ratios"
+        if self.unsupported_mass > MAX_MISSING_MASS:
+            yield (
+                f"The log does not cover the target policy: about {min(self.unsupported_mass, 1):.0%} of its future "
+                "follows actions that the behavior never takes. Log a behavior that takes them."
+            )
+        elif self.mean_ratio.is_off(_RATIO_STANDARD_ERRORS):
+            yield (
+                f"The {kind} average {self.mean_ratio.value:.3g}, and should average 1. Either the behavior "
+                "probabilities are wrong, or the log does not cover the target policy."
+            )
+        elif not self.effective_episodes >= MIN_EFFECTIVE_EPISODES:
+            yield (
+                f"The importance weights have an effective sample size of {self.effective_episodes:.0f} episodes, of "
+                f"the log's {self.episodes:,}, and {MIN_EFFECTIVE_EPISODES} are needed. Log more episodes, or use a "
+                "behavior that is nearer to the target."
+            )
+        elif self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS):
+            yield (
+                f"The episodes' importance weights average {self.mean_weight.value:.3g}, and should average 1. The log "
+                "lacks some of the target's episodes, or its probabilities are wrong."
+            )
+
+    def _tail_doubt(self) -> str:
+        if self.cut_mass >= self.thin_mass:
+            return cut_short_doubt(self.cut_mass)
+        return (
+            f"Too few episodes follow the target policy for the last {self.thin_mass:.0%} of its discounted future. "
+            "Log more episodes, or ask about a shorter horizon."
+        )
+
+    def _assumptions(self) -> list[str]:
+        probabilities = "The logged behavior probabilities are right."
+        if self.estimated:
+            probabilities = (
+                "The behavior probabilities were estimated from the log, so the behavior must have acted on nothing "
+                "but the observations (no unobserved confounding), in a way that a classifier can learn."
+            )
+        return [probabilities, "The behavior sometimes takes every action that the target policy takes."]
+
+
+def tail_bias_bound(mass: float, return_size: float) -> float:
+    """What a share of the future that the episodes do not show may be worth. The logged returns lack it too."""
+    return mass * return_size / max(1 - mass, 0.01)
+
+
+def tail_matters(mass: float, bias_bound: float, standard_error: float) -> bool:
+    return mass > _MAX_CUT_MASS or (mass > MAX_MISSING_MASS and bias_bound > 2 * standard_error)
+
+
+def cut_short_doubt(mass: float) -> str:
+    return (
+        f"Episodes were cut short with {min(mass, 1):.0%} of the discounted future still to come, which the logged "
+        "returns leave out. For the return within a time limit, pass a horizon that the episodes reach."
+    )
+
+
+def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]:
+    """One for each prediction."""
+    sums = weights.sums
+    episodes = scan.survey.episodes
+    unsupported = weights.behavior.unsupported(scan)
+    is_thin = np.logical_or.accumulate(sums.effective_sizes < _MIN_EPISODES_AT_ANY_AGE, axis=1)
+    well_covered_mass = (sums.normalized(sums.mass) * ~is_thin).sum(1)
+    found = []
+    for k, (lowest, highest) in enumerate(scan.return_range.T):
+        mean_weight, influences = sums.mean_and_influences(sums.masses[k])
+        total_mass = max(mean_weight * episodes, 1e-300)
+        mean_ratio = sums.ratio[k] / sums.steps
+        ratio_variance = max(sums.squared_ratio[k] / sums.steps - mean_ratio**2, 0)
+        found.append(
+            WeightDiagnosis(
+                estimated=not scan.log.has_probabilities,
+                episodes=episodes,
+                effective_episodes=total_mass**2 / max(sums.squared_mass[k], 1e-300),
+                mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / sums.steps)),
+                mean_weight=Mean(mean_weight, float(np.linalg.norm(influences))),
+                unsupported_mass=unsupported[k] * max(sums.discounted_steps[k] / total_mass, 1),
+                thin_mass=max(1 - well_covered_mass[k], 0) * is_thin[k].any(),
+                cut_mass=sums.cut_mass[k] / total_mass,
+                return_size=max(-lowest, highest),
+                return_span=highest - lowest,
+            )
+        )
+    return found

@@ -1,0 +1,1 @@
+"""The estimators. Each follows the `Estimator` protocol in `base`."""

@@ -1,0 +1,106 @@
+"""The doubly robust estimator (Dudík, Langford and Li, 2011; Jiang and Li, 2016), cross-fitted over episodes.
+
+It is importance sampling plus control variates, which have mean 0 whatever the model is. Their coefficients are fitted
+to minimise the variance, so a poor model is left out, and the estimate is about as good as weighted importance sampling
+at worst.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.diagnostics.weights import WeightDiagnosis
+from offpol_agents.evaluation.estimators.importance_sampling import with_padding
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.models.base import CrossFitted, States
+from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.sample import folds_of
+from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
+from offpol_agents.evaluation.weights.products import WeightedSteps
+from offpol_gym.checks import Array
+
+_MIN_CLUSTERS = 20  # to fit the coefficients
+_MAX_LEVERAGE = 0.9
+_ROUNDING = 1e-7
+
+
+@dataclass
+class _Terms(Additive):
+    """Sums by cluster, (K, CLUSTERS) each. w and Γ are as in `WeightedSteps`."""
+
+    model: Array  # Σ Γₜ(wₜ₋₁V(sₜ) - wₜQ(sₜ, aₜ))
+    constant: Array  # the same for a model that is 1 everywhere
+    weighted_means: Array  # Σ wₜ times the weighted mean of ΓₜRₜ over all episodes
+    bootstrap: Array  # the weighted value of the states in which episodes were cut short
+
+    @classmethod
+    def of(cls, batch: WeightedSteps, model: CrossFitted, mean_rewards: Array, horizon: int | None) -> "_Terms":
+        steps = batch.steps
+        inputs = model.encode(steps.observations)
+        folds = folds_of(steps.piece.episode, batch.ages)
+        before = batch.discounting * batch.earlier_weights
+        after = batch.discounting * batch.weights
+        cut = batch.cut_discounting * batch.weights
+        corrections, bootstraps = np.zeros((2, *before.shape))
+        for k in range(len(before)):
+            states = States.of(inputs, steps, k, batch.ages, horizon)
+            corrections[k] = before[k] * model.state_values(k, states, folds, before[k] > 0)
+            corrections[k] -= after[k] * model.action_values(k, states, steps.actions, folds, after[k] > 0)
+            bootstraps[k] = cut[k] * model.state_values(k, states.following(steps), folds, cut[k] > 0)
+        return cls(
+            model=batch.by_cluster(corrections),
+            constant=batch.by_cluster(before - after),
+            weighted_means=batch.by_cluster(batch.weights * with_padding(batch, mean_rewards)),
+            bootstrap=batch.by_cluster(bootstraps),
+        )
+
+
+class DoublyRobust(NamedTuple):
+    weights: ImportanceWeights
+    diagnoses: Sequence[WeightDiagnosis]
+    model: CrossFitted
+
+    def estimate(self, scan: LogScan) -> list[Estimate]:
+        sums = self.weights.sums
+        mean_rewards = sums.normalized(sums.reward)
+        terms = self.weights.total(_Terms.of, self.model, mean_rewards, scan.horizon)
+        found = []
+        for k, diagnosis in enumerate(self.diagnoses):
+            # With this control variate alone, the mean is weighted importance sampling's.
+            normalizing = sums.episodes * mean_rewards[k].sum() - terms.weighted_means[k]
+            returns = sums.returns[k] + terms.bootstrap[k]
+            if np.count_nonzero(sums.episodes) < _MIN_CLUSTERS:
+                value, influences = sums.mean_and_influences(returns + terms.model[k])
+            else:
+                controls = np.column_stack([terms.model[k], diagnosis.return_size * terms.constant[k], normalizing])
+                value, influences = _regression_mean(returns + normalizing, controls, sums.episodes)
+            estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), self_normalized=True)
+            role = f"The model of the action values, {self.model.description}, only lowers the variance."
+            found.append(
+                estimate._replace(
+                    assumptions=[*estimate.assumptions, role] if not diagnosis.estimated else estimate.assumptions
+                )
+            )
+        return found
+
+
+def _regression_mean(totals: Array, controls: Array, episodes: Array) -> tuple[float, Array]:
+    """The mean for each episode, less what control variates explain, and its jackknife influences.
+
+    Args:
+        totals: (clusters,) sums over the episodes.
+        controls: (clusters, c) sums of quantities whose expectation is 0.
+        episodes: (clusters,) how many each cluster has.
+    """
+    count = episodes.sum()
+    directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)
+    directions = directions[:, sizes > _ROUNDING * max(sizes[0], np.linalg.norm(totals))]
+    explained = directions @ (directions.T @ (totals - totals.sum() / count * episodes))
+    value = (totals - explained).sum() / count
+    residuals = totals - explained - value * episodes
+    shares = (1 - directions @ directions.sum(0)) / count  # of each cluster in the value
+    leverages = np.minimum(np.square(directions).sum(1), _MAX_LEVERAGE)
+    return float(value), shares * residuals / (1 - leverages)

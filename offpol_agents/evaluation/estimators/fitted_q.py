@@ -1,0 +1,127 @@
+"""Fitted Q evaluation with a regressor: the model's own value of the states that are asked about."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.evaluation.coverage import Coverage
+from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
+from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, cut_short_doubt
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.linear.assessment import ROUNDING
+from offpol_agents.evaluation.models.base import CrossFitted, States
+from offpol_agents.evaluation.scan.episodes import CLUSTERS
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import distinct
+
+
+class RegressedValues(NamedTuple):
+    """The mean of the folds' models, as a `ValueFunction`."""
+
+    targets: TargetPolicies
+    model: CrossFitted
+    horizon: int | None
+
+    def __call__(self, observations: NDArray[Any]) -> Array:
+        return self.by_fold(observations).mean(1).T
+
+    def by_fold(self, observations: NDArray[Any]) -> Array:
+        """(K, FOLDS, m)."""
+        targets = self.targets
+        policies = targets.draws(observations) if isinstance(targets, BasisTargets) else targets.targets(observations)
+        inputs = self.model.encode(observations)
+        index = np.arange(len(observations))
+        steps_left = None if self.horizon is None else np.full(len(index), self.horizon)
+        found = []
+        for policy, functions in zip(policies, self.model.functions, strict=True):
+            states = States(inputs, policy, index, steps_left, noise=np.zeros(len(index)))
+            found.append([function.state_values(states, exact=True) for function in functions])
+        return np.array(found)
+
+
+class FittedQEvaluation:
+    """A regressor has no standard error of its own, so the interval is that of its weighted Bellman residuals.
+
+    Args:
+        scan: the log and the question.
+        model: the cross-fitted action values.
+        checks: of the model.
+    """
+
+    def __init__(self, scan: LogScan, model: CrossFitted, checks: ModelChecks) -> None:
+        self._model = model
+        self._checks = checks
+        self.value_function = RegressedValues(scan.targets, model, scan.horizon)
+
+    @property
+    def coverages(self) -> list[Coverage | None]:
+        return [visits.coverage for visits in self._checks.visits]
+
+    def estimate(self, scan: LogScan) -> list[Estimate]:
+        inputs = self._model.encode(scan.sample.steps.observations)
+        at_values = None if scan.at is None else self.value_function.by_fold(scan.at).mean(2)
+        found = []
+        for k in range(scan.count):
+            states = States.of(inputs, scan.sample.steps, k, scan.sample.ages, scan.horizon)
+            errors = self._errors(scan, k, states)
+            estimate = (
+                self._of_starts(scan, k, states)
+                if at_values is None
+                else self._of_chosen(scan, k, at_values[k], errors)
+            )
+            found.append(self._checked(scan, k, estimate, errors))
+        return found
+
+    def _errors(self, scan: LogScan, k: int, states: States) -> Array:
+        """The sample's TD errors, each from the model that has not seen it. They are 0 past the horizon."""
+        sample = scan.sample
+        folds = sample.folds
+        counted = sample.ages < (scan.horizon or np.inf)
+        discounts = sample.discounts(k, scan.horizon)
+        values = self._model.action_values(k, states, sample.steps.actions, folds, counted)
+        next_values = self._model.state_values(k, states.following(sample.steps), folds, discounts > 0)
+        return counted * (sample.steps.cumulants[k] + discounts * next_values - values)
+
+    def _of_starts(self, scan: LogScan, k: int, states: States) -> Estimate:
+        first = scan.sample.steps.piece.first
+        values = self._model.state_values(k, states, scan.sample.folds, first)[first]
+        influences = np.bincount(scan.sample.clusters[first], (values - values.mean()) / len(values), CLUSTERS)
+        return Estimate(float(values.mean()), influences, 0.0, [])
+
+    def _of_chosen(self, scan: LogScan, k: int, by_fold: Array, errors: Array) -> Estimate:
+        """Residuals check a regressor only on average, so each chosen state's value may be off by a TD error's size."""
+        assert scan.at is not None
+        variance = by_fold.var(ddof=1)
+        if scan.table is None:
+            variance += abs(self._checks.visits[k].weights) @ errors**2 / len(distinct(scan.at)[0])
+        return Estimate(float(by_fold.mean()), np.zeros(CLUSTERS), 0.0, [], extra_variance=float(variance))
+
+    def _checked(self, scan: LogScan, k: int, estimate: Estimate, errors: Array) -> Estimate:
+        visits = self._checks.visits[k]
+        corrections = self._checks.corrections(k, errors)
+        estimate = estimate._replace(
+            influences=estimate.influences + corrections[0].influences,
+            bias_bound=ROUNDING * abs(scan.return_range[:, k]).max(),
+            assumptions=[MARKOV, f"The action values can be fitted by {self._model.description}."],
+        )
+        doubts = [*visits.doubts, *self._checks.test_markov(k, errors, visits.weights), *_horizon_doubts(scan, k)]
+        if not self._model.converged:
+            doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')
+        doubts = doubts or self._checks.residual_doubts(estimate, corrections)
+        bias = max(abs(each.value) - 2 * each.standard_error * (each.look_back > 0) for each in corrections)
+        return estimate._replace(bias_bound=estimate.bias_bound + bias).doubted(*doubts)
+
+
+def _horizon_doubts(scan: LogScan, k: int) -> list[str]:
+    """The steps left are one of the regressor's inputs, and it has seen only those of the logged steps."""
+    if scan.horizon is None or scan.one_step:
+        return []
+    if scan.at is not None:
+        return ['A regressor has seen the whole horizon only from first states. With at=, use estimator="lstd".']
+    sample = scan.sample
+    discounts = sample.discounts(k, scan.horizon)
+    cut_masses = sample.sum_backward(discounts * ~sample.continues, discounts)[sample.steps.piece.first]
+    return [cut_short_doubt(cut_masses.mean())] if cut_masses.mean() > MAX_MISSING_MASS else []

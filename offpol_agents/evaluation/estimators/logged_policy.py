@@ -1,0 +1,64 @@
+"""The value of the policy that made the log, for each prediction's cumulant and discount."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.diagnostics.models import MARKOV
+from offpol_agents.evaluation.diagnostics.weights import cut_short_doubt, tail_bias_bound, tail_matters
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.linear import assessment, plan
+from offpol_agents.evaluation.linear.fitting import LeastSquares
+from offpol_agents.evaluation.linear.visits import coverage_of
+from offpol_agents.evaluation.scan.episodes import CLUSTERS
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
+
+_MIN_EPISODES = 30
+
+
+class LoggedPolicy(NamedTuple):
+    """The mean return, if the log has enough whole episodes. Otherwise, and for chosen states, on-policy LSTD."""
+
+    weights: ImportanceWeights
+
+    def estimate(self, scan: LogScan) -> list[Estimate]:
+        means = None if scan.at is not None else [self._mean_return(scan, k) for k in range(scan.count)]
+        if means and not any(mean.doubts for mean in means):
+            return means
+        bootstrapped = _by_lstd(scan)
+        if bootstrapped is None:
+            unknown = Estimate(np.nan, np.zeros(CLUSTERS), np.inf, ["The observations are too wide to estimate it."])
+            return means or [unknown] * scan.count
+        if means is None:
+            return bootstrapped
+        return [other if mean.doubts else mean for mean, other in zip(means, bootstrapped, strict=True)]
+
+    def _mean_return(self, scan: LogScan, k: int) -> Estimate:
+        sums = self.weights.sums
+        episodes = scan.survey.episodes
+        cut_mass = sums.logged_cut_mass[k] / episodes
+        returns = scan.return_range[:, k]
+        estimate = Estimate(
+            *sums.mean_and_influences(sums.logged_returns[k]),
+            bias_bound=tail_bias_bound(cut_mass, abs(returns).max()),
+            doubts=[],
+            extra_variance=2 * (np.ptp(returns) / episodes) ** 2,
+        )
+        if episodes < _MIN_EPISODES:
+            return estimate.doubted(f"The log has only {episodes} episodes.")
+        if tail_matters(cut_mass, estimate.bias_bound, estimate.standard_error):
+            return estimate.doubted(cut_short_doubt(cut_mass))
+        return estimate
+
+
+def _by_lstd(scan: LogScan) -> list[Estimate] | None:
+    models = plan.for_logged_policy(scan)
+    if models is None:
+        return None
+    equations = LeastSquares(scan, models)
+    found = []
+    for k, fits in enumerate(equations.fits()):
+        context = assessment.Context.of(equations, fits, coverage_of(scan, fits, k), k)
+        found.append(assessment.assess(equations, fits, context, k)._replace(assumptions=[MARKOV]))
+    return found

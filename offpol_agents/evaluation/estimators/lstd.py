@@ -1,0 +1,122 @@
+"""Least-squares temporal-difference learning (Bradtke and Barto, 1996), and its table with unseen pairs imputed."""
+
+import functools
+
+import numpy as np
+
+from offpol_agents.evaluation.coverage import Coverage
+from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
+from offpol_agents.evaluation.estimators.base import ValueFunction
+from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.linear import assessment
+from offpol_agents.evaluation.linear.bases import Table, UserFeatures
+from offpol_agents.evaluation.linear.fitting import Fit, LeastSquares
+from offpol_agents.evaluation.linear.values import LinearValues
+from offpol_agents.evaluation.linear.visits import coverage_of
+from offpol_agents.evaluation.scan.log_scan import LogScan
+
+_NO_MASS = 1e-9
+
+
+class LSTD:
+    """The fixed point of TD(0), with a table, kernels or the user's features.
+
+    Args:
+        equations: those of the target policies' plan.
+        checks: of the model.
+    """
+
+    impute_unseen = False
+
+    def __init__(self, equations: LeastSquares, checks: ModelChecks) -> None:
+        self.equations = equations
+        self.checks = checks
+
+    @functools.cached_property
+    def fits(self) -> list[list[Fit]]:
+        return self.equations.fits(self.impute_unseen)
+
+    @functools.cached_property
+    def coverages(self) -> list[Coverage | None]:
+        return [coverage_of(self.equations.scan, fits, k) for k, fits in enumerate(self.fits)]
+
+    @property
+    def value_function(self) -> ValueFunction:
+        scan = self.equations.scan
+        answering = len(self.equations.plan.answering)
+        return LinearValues(scan.targets, [fits[:answering] for fits in self.fits], scan.geometric_bounds)
+
+    def fitted_value(self, k: int) -> float:
+        return float(np.mean([fit.solution.value for fit in self.fits[k][: len(self.equations.plan.answering)]]))
+
+    def value_within(self, k: int, horizon: int) -> float:
+        """Prediction `k`'s value for another horizon, with no interval."""
+        models = range(len(self.equations.plan.answering))
+        return float(np.mean([self.equations.solve(index, k, horizon, self.impute_unseen).value for index in models]))
+
+    def context(self, k: int) -> assessment.Context:
+        return assessment.Context.of(self.equations, self.fits[k], self.coverages[k], k)
+
+    def estimate(self, scan: LogScan) -> list[Estimate]:
+        plan = self.equations.plan
+        # The user's features may be what makes the TD errors predictable, so the default ones test the log.
+        has_features = isinstance(plan.answering[0].basis, UserFeatures)
+        default_models = range(1, len(plan.models)) if has_features and plan.checking else range(len(plan.answering))
+        by_model = [self.equations.residuals(self.fits, index, scan.sample.steps) for index in default_models]
+        is_exact = plan.models[default_models[0]].is_action_table
+        found = []
+        for k, residuals in enumerate(zip(*by_model, strict=True)):
+            estimate = assessment.assess(self.equations, self.fits[k], self.context(k), k)
+            errors = np.mean([each.errors for each in residuals], 0)
+            estimate = estimate.doubted(*self.checks.test_markov(k, errors, residuals[0].weights))
+            if not (is_exact or estimate.doubts):
+                estimate = estimate.doubted(*self.checks.residual_doubts(estimate, self.checks.corrections(k, errors)))
+            found.append(estimate._replace(assumptions=self._assumptions()))
+        return found
+
+    def _assumptions(self) -> list[str]:
+        model = self.equations.plan.answering[0]
+        found = [MARKOV]
+        if not isinstance(model.basis, Table):
+            features = (
+                "the given features"
+                if isinstance(model.basis, UserFeatures)
+                else "a smooth function of the observation"
+            )
+            found.append(f"The values can be fitted by {features}.")
+        if model.action_basis is not None:
+            found.append("Where the target policy acts, the values are nearly quadratic in the action.")
+        if not model.by_action:
+            found.append("The logged behavior probabilities are right.")
+        return found
+
+
+class TabularFQE(LSTD):
+    """What fitted Q evaluation with a table converges to.
+
+    It is LSTD's answer, except that an action that was never seen in a state is unknown, and not worth 0. It gets the
+    mean value of the state's other actions, and the interval allows for any other value.
+
+    Args:
+        lstd: with a table of action values.
+    """
+
+    impute_unseen = True
+
+    def __init__(self, lstd: LSTD) -> None:
+        super().__init__(lstd.equations, lstd.checks)
+        self._lstd = lstd
+        self.coverages = lstd.coverages
+        self.unknown_masses = [float((each.target * each.lacking).sum()) for each in lstd.coverages if each]
+
+    @functools.cached_property
+    def fits(self) -> list[list[Fit]]:
+        is_complete = not any(np.any(each.logged == 0) for each in self.coverages if each)
+        return self._lstd.fits if is_complete else self.equations.fits(self.impute_unseen)
+
+    def imputes(self, k: int) -> bool:
+        """Whether prediction `k` depends on any pair that the log lacks."""
+        return self.unknown_masses[k] > _NO_MASS
+
+    def context(self, k: int) -> assessment.Context:
+        return super().context(k)._replace(unknown_mass=self.unknown_masses[k])

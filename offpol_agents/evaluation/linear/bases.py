@@ -1,0 +1,133 @@
+"""The kinds of features. Each turns m observations into an (m, size) matrix."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from offpol_agents.evaluation.scan.states import StateTable
+from offpol_agents.features import Encoder, Features, SparseVector
+from offpol_gym.checks import Array
+
+Matrix: TypeAlias = Array | sparse.csr_array
+
+_KERNEL_WIDTH = 0.75  # in distances to the nearest other kernels
+_K_MEANS_ROUNDS = 6
+
+
+class Table:
+    """One-hot features of the log's states. Any other observation has no feature.
+
+    Attributes:
+        places: the states.
+    """
+
+    dense = False
+
+    def __init__(self, states: StateTable) -> None:
+        self.indices = states.indices
+        self.places = states.states
+        self.size = states.size
+
+    def __call__(self, observations: NDArray[Any]) -> Matrix:
+        indices = self.indices(observations)
+        entries = (indices >= 0).astype(np.float64), np.maximum(indices, 0), np.arange(len(indices) + 1)
+        return sparse.csr_array(entries, (len(indices), self.size))
+
+
+class Kernels:
+    """Normalised Gaussian radial basis functions, placed by k-means.
+
+    Args:
+        points: (n, d) observations to place them among.
+        metric: (d, d). Distances are those between `obs @ metric`.
+        size: how many there may be.
+
+    Attributes:
+        places: the point that is nearest to each centre.
+    """
+
+    dense = True
+
+    def __init__(self, points: Array, metric: Array, size: int) -> None:
+        self._origin = points.mean(0)
+        self._metric = metric
+        measured = (points - self._origin) @ metric
+        self._centers = _k_means(measured, size)
+        self.size = len(self._centers)
+        self.places = points[_squared_distances(self._centers, measured).argmin(1)]
+        nearest = np.sort(_squared_distances(self._centers, self._centers), 1)[:, 1:4] ** 0.5
+        widths = _KERNEL_WIDTH * nearest.mean(1) if nearest.size else np.ones(1)
+        self._sharpness = -0.5 / np.maximum(widths, 1e-3 * widths.max()) ** 2
+
+    def __call__(self, observations: NDArray[Any]) -> Array:
+        z = (observations.reshape(len(observations), -1) - self._origin) @ self._metric
+        centers = self._centers
+        # -‖z - c‖² / 2h² as one product.
+        left = np.column_stack([z, np.vecdot(z, z), np.ones(len(z))])
+        right = np.vstack([-2 * centers.T, np.ones(self.size), np.vecdot(centers, centers)]) * self._sharpness
+        bumps = left @ right
+        bumps -= bumps.max(1, keepdims=True)
+        bumps = np.exp(np.maximum(bumps, -30, out=bumps), out=bumps)
+        return np.divide(bumps, bumps.sum(1, keepdims=True), out=bumps)
+
+
+class UserFeatures:
+    """The features from `features=`.
+
+    Args:
+        features: the user's function.
+        as_given: turns the log's observations into what the env gave.
+        example: some observations, of which the first sets the size.
+    """
+
+    def __init__(
+        self, features: Features, as_given: Callable[[NDArray[Any]], list[Any]], example: NDArray[Any]
+    ) -> None:
+        self._encoder = Encoder(features)
+        self._as_given = as_given
+        x = self._encoder(as_given(example[:1])[0], None)
+        self.size = x.size
+        self.dense = not isinstance(x, SparseVector) and 8 * np.count_nonzero(x) > x.size
+
+    def __call__(self, observations: NDArray[Any]) -> Matrix:
+        vectors = (self._encoder(obs, self.size) for obs in self._as_given(observations))
+        if self.dense:
+            return np.array([np.asarray(x) for x in vectors])
+        entries = [
+            (x.indices, x.values) if isinstance(x, SparseVector) else (np.flatnonzero(x), x[x != 0]) for x in vectors
+        ]
+        indices, values = zip(*entries, strict=True)
+        starts = np.cumsum([0, *map(len, indices)])
+        return sparse.csr_array((np.concatenate(values), np.concatenate(indices), starts), (len(entries), self.size))
+
+
+Basis = Table | Kernels | UserFeatures
+
+
+def in_all_copies(x: Matrix, shares: Array) -> Matrix:
+    """The row-wise Kronecker product of (n, copies) shares and (n, size) features."""
+    count, size = x.shape
+    if isinstance(x, np.ndarray):
+        return (shares[:, :, None] * x[:, None]).reshape(count, -1)
+    copies = shares.shape[1]
+    values = x.data[:, None] * shares.repeat(np.diff(x.indptr), 0)
+    columns = x.indices[:, None] + size * np.arange(copies)
+    return sparse.csr_array((values.ravel(), columns.ravel(), x.indptr * copies), (count, copies * size))
+
+
+def _squared_distances(points: Array, centers: Array) -> Array:
+    return np.maximum(np.vecdot(points, points)[:, None] - 2 * points @ centers.T + np.vecdot(centers, centers), 0)
+
+
+def _k_means(points: Array, count: int) -> Array:
+    different = np.unique(points, axis=0)
+    centers = np.random.default_rng(0).permutation(different)[:count]
+    for _ in range(_K_MEANS_ROUNDS):
+        owners = (np.vecdot(centers, centers) - 2 * points @ centers.T).argmin(1)
+        members = np.bincount(owners, minlength=len(centers))
+        sums = np.column_stack([np.bincount(owners, axis, len(centers)) for axis in points.T])
+        centers = np.where(members[:, None] > 0, sums / np.maximum(members, 1)[:, None], centers)
+    return centers

@@ -1,0 +1,118 @@
+"""A density-ratio classifier, which estimates ρ by learning to tell the target's actions from the logged ones.
+
+Action values are fitted under these weights, so that a quadratic need only be right where the target acts. Then the
+answer is biased only as far as the weights and the quadratic are both wrong.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from offpol_agents.evaluation.linear.action_features import (
+    ActionMoments,
+    BehaviorRegression,
+    BoxFeatures,
+    ChoiceFeatures,
+)
+from offpol_agents.evaluation.linear.bases import Kernels, Table
+from offpol_agents.evaluation.scan.action_basis import ActionBasis
+from offpol_agents.evaluation.scan.steps import Flags
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Indices, Steps
+
+_PENALTY = 1.0
+_ITERATIONS = 25
+_MARGIN = 0.1  # in log ρ: a smooth peak may lie a little above the steps on either side of it
+_EXAMPLES = 5000
+_WORK = 4e8  # rows times the square of the features
+_MIN_ROWS = 4000
+
+
+class Comparison(NamedTuple):
+    """Each step's action, against one that the target draws in the same state."""
+
+    logged_bins: Indices
+    drawn_bins: Indices
+    farther_bins: Indices  # the same, with a draw that was moved off a bound moved twice as far
+    uncovered: Flags  # (n,): the log has nothing like the drawn action
+
+
+class DensityRatioClassifier:
+    """A logistic regression for one prediction.
+
+    Args:
+        basis: describes the actions.
+        cells: regions of the observations, by which the model of the behaviour is corrected.
+        sample: the steps to fit it to.
+        k: the prediction.
+
+    Attributes:
+        unreached: the target's mass on bounds of the box that the log lacks.
+        efficiency: what a logged step is worth, beside one of the target's.
+        examples: some logged actions, and the target's in the same states, for a picture.
+    """
+
+    def __init__(self, basis: ActionBasis, cells: Table | Kernels | None, sample: Steps, k: int) -> None:
+        self._k = k
+        self._moments = BehaviorRegression(basis, cells, sample, k)
+        logged = sample.actions
+        draws = sample.draws[k]
+        moments = self._moments(sample)
+        self._inputs = BoxFeatures(basis, logged, draws) if basis.space.continuous else ChoiceFeatures(basis, logged)
+        self.unreached = float(self._inputs.unreached(draws).mean())
+
+        features = self._features(logged, moments)
+        rows = max(_MIN_ROWS, int(_WORK / features.shape[1] ** 2))
+        used = np.random.default_rng(0).permutation(len(logged))[:rows]
+        self.examples = logged[used[:_EXAMPLES]], draws[used[:_EXAMPLES]]
+        drawn = self._features(self._inputs.comparable(draws[used]), ActionMoments(*(each[used] for each in moments)))
+        self._weights = _logistic_regression(features[used], drawn)
+
+        logs = features @ self._weights
+        self._largest_log = logs.max()
+        ratios = np.exp(logs - self._largest_log)
+        self._mean = ratios.mean()
+        self.efficiency = float(self._mean**2 / np.square(ratios).mean())
+
+    def _features(self, points: Array, moments: ActionMoments) -> Array:
+        return np.column_stack([np.ones(len(points)), self._inputs.features(points, moments)])
+
+    def __call__(self, steps: Steps) -> Array:
+        """(n,) ratios, whose mean is about 1."""
+        logs = self._features(steps.actions, self._moments(steps)) @ self._weights
+        return np.exp(np.minimum(logs - self._largest_log, 0)) / self._mean
+
+    def compare(self, steps: Steps) -> Comparison:
+        """A draw whose ratio is above that of every sampled step is like no logged action, however rough the fit."""
+        moments = self._moments(steps)
+        draws = self._inputs.comparable(steps.draws[self._k])
+        too_rare = self._features(draws, moments) @ self._weights > self._largest_log + _MARGIN
+        return Comparison(
+            logged_bins=self._inputs.bins(steps.actions, moments),
+            drawn_bins=self._inputs.bins(draws, moments),
+            farther_bins=self._inputs.bins(2 * draws - steps.draws[self._k], moments),
+            uncovered=self._inputs.beyond(draws) | too_rare,
+        )
+
+
+def _logistic_regression(logged: Array, drawn: Array) -> Array:
+    """Weights under which the features give the log of the odds that an action was drawn. By Newton's method."""
+    signed = np.vstack([-logged, drawn])
+
+    def loss(w: Array) -> float:
+        return float(_PENALTY * w @ w / 2 - special.log_expit(signed @ w).sum())
+
+    w = np.zeros(signed.shape[1])
+    for _ in range(_ITERATIONS):
+        wrong = special.expit(-signed @ w)
+        gradient = _PENALTY * w - wrong @ signed
+        scaled = signed * np.sqrt(wrong * (1 - wrong))[:, None]
+        step = linalg.solve(scaled.T @ scaled + _PENALTY * np.eye(len(w)), gradient, assume_a="pos")
+        if gradient @ step < 0.1:
+            break
+        before = loss(w)
+        while loss(w - step) > before:
+            step /= 2
+        w = w - step
+    return w

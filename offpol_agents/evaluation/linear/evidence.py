@@ -1,0 +1,187 @@
+"""Each step's part in an LSTD answer, summed into what the interval and the checks need.
+
+With u = A⁻ᵀx₀, the answer is Σ cₜRₜ, where cₜ is the step's weight times u·x. So c is a marginalised importance weight:
+the target's discounted visits over the log's. Σ cₜδₜ over an episode is that episode's influence on the answer.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.evaluation.linear.action_checks import ActionEvidence
+from offpol_agents.evaluation.linear.bases import Kernels, Matrix, Table
+from offpol_agents.evaluation.linear.equations import LinearModel, Terms, terms_of
+from offpol_agents.evaluation.linear.solving import Solution
+from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.episodes import CLUSTERS, clusters_of
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Indices, Steps
+
+
+@dataclass
+class Evidence(Additive):
+    """For one model and one prediction."""
+
+    influences: Array  # (CLUSTERS,): Σ cδ, by episode
+    step_influences: Array  # the same by step, for a table, whose TD errors are uncorrelated; else empty
+    start_values: Array  # (CLUSTERS,): the values of the episodes' first states, less their mean
+    step_start_values: Array
+    weight: float  # Σ c
+    absolute_weight: float  # Σ |c|
+    squared_weight: float  # Σ c²
+    terminal_mass: float  # Σ c(1 - γ′), which is 1 if the log covers the target
+    squared_error: float  # Σ δ², over the steps with weight
+    steps: int  # with weight
+    payment: float  # Σ |cR|
+    squared_payment: float  # Σ (cR)²
+    cell_weights: Array  # (cells, copies): Σ c in each state or kernel; empty for the user's features
+    visits: Array  # likewise, the steps
+    flow: Array  # for each balance function g, Σ c(γ′g′ - g)
+    squared_flow: Array  # the sum of those terms' squares
+    start_balance: Array  # Σ g over the episodes' first states
+    actions: Any = 0  # an `ActionEvidence`, if the model has an action basis
+
+    @property
+    def lacking(self) -> Array:
+        """(cells, 1): the share of the target's actions that are like none in the log. It needs an action basis."""
+        return np.where(self.visits > 0, self.actions.uncovered / np.maximum(self.visits, 1e-300), 1.0)
+
+
+AllEvidence = list[list[Evidence]]  # for each model and prediction
+
+
+class BalanceFunctions:
+    """Each number of the observation and its square, standardised. No bounded feature can imitate them."""
+
+    def __init__(self, observations: NDArray[Any]) -> None:
+        points = observations.reshape(len(observations), -1).astype(np.float64)
+        self._mean = points.mean(0)
+        self._deviation = np.where(np.ptp(points, axis=0) > 0, points.std(0), np.inf)
+        self._square_deviation = np.maximum(np.square((points - self._mean) / self._deviation).std(0), 1)
+
+    def __call__(self, observations: NDArray[Any]) -> Array:
+        z = (observations.reshape(len(observations), -1) - self._mean) / self._deviation
+        return np.hstack([z, z * z / self._square_deviation])
+
+
+class Residuals(NamedTuple):
+    """Each field is (n,). With a horizon, values and errors are means over the stages."""
+
+    weights: Array  # c
+    continuing_weights: Array  # the part of c from before the horizon's last step
+    values: Array  # of the step's state and action
+    errors: Array  # δ
+    influences: Array  # cδ
+
+
+def residuals(solution: Solution, terms: Terms, x: Matrix, steps: Steps, k: int) -> Residuals:
+    """The TD errors and marginalised weights of some steps, whose observations have the features `x`."""
+    weights, continuing, values, errors, influences, sizes = np.zeros((6, len(steps.here)))
+    for stage in solution.stages:
+        c = terms.weights * terms.taken(x @ stage.u, steps.here)
+        taken = terms.taken(x @ stage.w, steps.here)
+        error = steps.cumulants[k] - taken
+        if stage.w_next is not None:
+            error += steps.discounts[k] * np.vecdot(terms.shares, x @ stage.w_next)[steps.there]
+            continuing += c
+        size = abs(c) + 1e-100
+        weights += c
+        influences += c * error
+        sizes += size
+        values += size * taken
+        errors += size * error
+    return Residuals(weights, continuing, values / sizes, errors / sizes, influences)
+
+
+class Clusters(NamedTuple):
+    by_episode: Indices
+    by_step: Indices
+
+
+def gather(
+    all_steps: Iterable[Steps],
+    shard: int,
+    models: Sequence[LinearModel],
+    solutions: Sequence[Sequence[Solution]],
+    balance: BalanceFunctions | None,
+    block: int,
+) -> AllEvidence:
+    """Sum the evidence over one shard.
+
+    Args:
+        all_steps: the shard's steps, in order.
+        shard: its index.
+        models: the models.
+        solutions: for each model and prediction.
+        balance: for the models that have kernels.
+        block: as for `clusters_of`.
+    """
+    total = None
+    done = 0
+    for steps in all_steps:
+        rows = done + np.arange(len(steps.here))
+        done += len(rows)
+        clusters = Clusters(clusters_of(steps.piece.episode, rows, shard, block), (rows + 977 * shard) % CLUSTERS)
+        found = []
+        for model, own in zip(models, solutions, strict=True):
+            x = model.basis(steps.observations)
+            balanced = balance is not None and isinstance(model.basis, Kernels)
+            g = balance(steps.observations) if balance and balanced else np.zeros((x.shape[0], 0))
+            found.append([_of_steps(model, solution, steps, k, x, g, clusters) for k, solution in enumerate(own)])
+        total = found if total is None else merge(total, found)
+    assert total is not None
+    return total
+
+
+def merge(first: AllEvidence, second: AllEvidence) -> AllEvidence:
+    return [[a + b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)]
+
+
+def _of_steps(
+    model: LinearModel, solution: Solution, steps: Steps, k: int, x: Matrix, g: Array, clusters: Clusters
+) -> Evidence:
+    terms = terms_of(model, steps, k)
+    found = residuals(solution, terms, x, steps, k)
+    c = found.weights
+    passed_on = found.continuing_weights * steps.discounts[k]
+    first = steps.piece.first
+    start_values = np.vecdot(terms.shares, x @ solution.w)[steps.here[first]] - solution.value
+    flows = passed_on[:, None] * g[steps.there] - c[:, None] * g[steps.here]
+    counted = terms.weights > 0
+    payments = c * steps.cumulants[k]
+    by_step = isinstance(model.basis, Table)
+    evidence = Evidence(
+        influences=np.bincount(clusters.by_episode, found.influences, CLUSTERS),
+        step_influences=np.bincount(clusters.by_step, found.influences, CLUSTERS) if by_step else np.zeros(0),
+        start_values=np.bincount(clusters.by_episode[first], start_values, CLUSTERS),
+        step_start_values=np.bincount(clusters.by_step[first], start_values, CLUSTERS) if by_step else np.zeros(0),
+        weight=c.sum(),
+        absolute_weight=abs(c).sum(),
+        squared_weight=c @ c,
+        terminal_mass=(c - passed_on).sum(),
+        squared_error=found.errors**2 @ counted,
+        steps=counted.sum(),
+        payment=abs(payments).sum(),
+        squared_payment=payments @ payments,
+        cell_weights=_by_cell(model, steps, terms, x, c),
+        visits=_by_cell(model, steps, terms, x, np.ones(len(c))),
+        flow=flows.sum(0),
+        squared_flow=np.square(flows).sum(0),
+        start_balance=g[steps.here[first]].sum(0),
+    )
+    if model.action_basis is not None:
+        compared = model.classifiers[k].compare(steps)
+        uncovered = _by_cell(model, steps, terms, x, compared.uncovered + 0.0)
+        evidence.actions = ActionEvidence.of(compared, uncovered, c, found.values, found.errors)
+    return evidence
+
+
+def _by_cell(model: LinearModel, steps: Steps, terms: Terms, x: Matrix, amounts: Array) -> Array:
+    """An action basis's first term is the constant, and only that one counts steps."""
+    if not isinstance(model.basis, Table | Kernels):
+        return np.zeros((0, model.copies))
+    totals = terms.totals(amounts, steps.here)
+    return x.T @ (totals if model.action_basis is None else totals[:, :1])

@@ -1,0 +1,160 @@
+"""Fit a plan's models to a log: one pass for their equations, and one for the evidence."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.linear import equations, evidence, solving
+from offpol_agents.evaluation.linear.bases import Kernels, Table
+from offpol_agents.evaluation.linear.equations import AllEquations, LinearModel
+from offpol_agents.evaluation.linear.evidence import AllEvidence, BalanceFunctions, Evidence, Residuals
+from offpol_agents.evaluation.linear.plan import Plan
+from offpol_agents.evaluation.linear.solving import Solution
+from offpol_agents.evaluation.linear.systems import System, system_of
+from offpol_agents.evaluation.linear.table import TableSystem
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.shards import Shard
+from offpol_agents.evaluation.scan.steps import in_chunks
+from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Steps
+
+_DENSE_ROWS = 2048
+_DENSE_NUMBERS = 4_000_000
+
+
+class Fit(NamedTuple):
+    """One model, fitted for one prediction."""
+
+    model: LinearModel
+    solution: Solution
+    evidence: Evidence
+
+
+class _Reading(NamedTuple):
+    """How a worker turns its shard into steps."""
+
+    targets: TargetPolicies
+    rows: int
+    recurring: bool
+
+    def steps(self, shard: Shard) -> Iterator[Steps]:
+        for steps in shard.steps(self.targets, self.rows, self.recurring):
+            yield from in_chunks(steps, self.rows)
+
+
+def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearModel]) -> AllEquations:
+    return equations.add_up(reading.steps(shard), models)
+
+
+def _gather(
+    shard: Shard,
+    reading: _Reading,
+    models: Sequence[LinearModel],
+    solutions: Sequence[Sequence[Solution]],
+    balance: BalanceFunctions | None,
+    block: int,
+) -> AllEvidence:
+    return evidence.gather(reading.steps(shard), shard.index, models, solutions, balance, block)
+
+
+class LeastSquares:
+    """A plan's equations. Making one takes a pass over the log.
+
+    Args:
+        scan: the log and the question.
+        plan: the models.
+        sample: steps to fit to, in place of the whole log.
+
+    Attributes:
+        balance: the balance functions, if some model has kernels.
+        episodes: how many first states the equations hold.
+    """
+
+    def __init__(self, scan: LogScan, plan: Plan, sample: Steps | None = None) -> None:
+        self.scan = scan
+        self.plan = plan
+        self._sample = sample
+        self.episodes = scan.survey.episodes if sample is None else int(sample.piece.first.sum())
+        has_kernels = any(isinstance(model.basis, Kernels) for model in plan.models)
+        self.balance = BalanceFunctions(scan.survey.sampled_steps.obs) if has_kernels else None
+
+        rows = scan.piece_rows
+        if isinstance(scan.targets, BasisTargets) or not all(isinstance(model.basis, Table) for model in plan.models):
+            rows = min(_DENSE_ROWS, max(64, _DENSE_NUMBERS // (scan.count * scan.targets.actions)))
+        self._reading = _Reading(scan.targets, rows, scan.recurring)
+        if sample is None:
+            self._equations = scan.shards.reduce(_add_up, equations.merge, self._reading, plan.models)
+        else:
+            self._equations = equations.add_up(in_chunks(sample, rows), plan.models)
+
+    def fits(self, impute_unseen: bool = False) -> list[list[Fit]]:
+        """For each prediction, the fit of each model. It takes a pass over the log.
+
+        Args:
+            impute_unseen: in a table, give an unseen pair its state's mean value, and not 0.
+        """
+        models = self.plan.models
+        solutions = [
+            [self.solve(index, k, self.scan.horizon, impute_unseen) for k in range(self.scan.count)]
+            for index in range(len(models))
+        ]
+        arguments = models, solutions, self.balance, self.scan.block
+        if self._sample is None:
+            found = self.scan.shards.reduce(_gather, evidence.merge, self._reading, *arguments)
+        else:
+            found = evidence.gather(in_chunks(self._sample, self._reading.rows), 0, *arguments)
+        return [
+            [Fit(model, solutions[index][k], found[index][k]) for index, model in enumerate(models)]
+            for k in range(self.scan.count)
+        ]
+
+    def solve(self, index: int, k: int, horizon: int | None, impute_unseen: bool) -> Solution:
+        """Solve the model at `index` in the plan for prediction `k`."""
+        model = self.plan.models[index]
+        sums = self._equations[index][k]
+        system: System
+        if model.is_action_table:
+            system = TableSystem(sums, self.scan.state_policies[k], prior_steps=0.0 if impute_unseen else None)
+        else:
+            system = system_of(model, sums)
+        if self.scan.at is None:
+            return solving.solve(system, sums.starts / max(self.episodes, 1), model.copies, horizon)
+        asked = self._asked[index][k]
+        solution = solving.solve(system, asked.mean(0), model.copies, horizon)
+        answers = asked @ solution.w.T.ravel()
+        return solution._replace(draw_variance=float(answers.var() / max(len(answers) - 1, 1)))
+
+    @functools.cached_property
+    def _asked(self) -> list[list[Array]]:
+        """For each model and prediction, (repeats, width): the mean features of `at`, for each draw of the actions."""
+        at, targets = self.scan.at, self.scan.targets
+        assert at is not None
+        repeated = targets.repeated_targets(at) if isinstance(targets, BasisTargets) else targets.targets(at)[:, None]
+        policies = list(repeated)
+        found = []
+        for model in self.plan.models:
+            x = model.basis(at)
+            found.append(
+                [np.array([equations.feature_sum(x, model.shares(one)) for one in own]) / len(at) for own in policies]
+            )
+        return found
+
+    def residuals(self, fits: Sequence[Sequence[Fit]], index: int, steps: Steps) -> Iterator[Residuals]:
+        """For each prediction, the residuals on some steps of the model at `index` in the plan."""
+        model = self.plan.models[index]
+        if not model.basis.dense and model.action_basis is None:
+            x = model.basis(steps.observations)
+            for k, own in enumerate(fits):
+                yield evidence.residuals(own[index].solution, equations.terms_of(model, steps, k), x, steps, k)
+            return
+        parts: list[list[Residuals]] = [[] for _ in fits]
+        for chunk in in_chunks(steps, self._reading.rows):
+            x = model.basis(chunk.observations)
+            for k, own in enumerate(fits):
+                terms = equations.terms_of(model, chunk, k)
+                parts[k].append(evidence.residuals(own[index].solution, terms, x, chunk, k))
+        for own_parts in parts:
+            yield Residuals(*map(np.concatenate, zip(*own_parts, strict=True)))

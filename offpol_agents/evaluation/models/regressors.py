@@ -1,0 +1,196 @@
+"""Regressions from a state and an action to a value: boosted trees, the user's own model, or a linear one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
+
+from offpol_agents.evaluation.linear.bases import Matrix, UserFeatures, in_all_copies
+from offpol_agents.evaluation.models.base import Encoder
+from offpol_agents.evaluation.models.inputs import MAX_CATEGORIES, ObservationInputs
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.targets import BasisTargets
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Indices
+
+_MIN_BOOSTED_ROWS = 50
+_MIN_ROWS_PER_ACTION = 50  # for a model of each action's own
+_LINEAR_NUMBERS = 30_000_000
+
+
+class Pairs(NamedTuple):
+    """n pairs of a state and an action."""
+
+    inputs: Matrix  # (n, ...): the encoded observations
+    actions: NDArray[Any]  # (n,) indices, or (n, size) points
+    probabilities: Array | None  # (n,): the target's, where actions can be counted
+    steps_left: Indices | None
+
+    def columns(self, actions: NDArray[Any]) -> Array:
+        """All of it as one matrix, with these columns for the actions."""
+        extra = [each for each in (self.probabilities, self.steps_left) if each is not None]
+        return np.column_stack([self.inputs, actions, *extra])
+
+
+Predictor = Callable[[Pairs], Array]
+
+
+class Regressor(Protocol):
+    """A kind of regression, which can be fitted many times."""
+
+    encode: Encoder
+    description: str
+
+    def fit(self, pairs: Pairs, targets: Array) -> Predictor: ...
+
+
+class _Constant(NamedTuple):
+    value: float
+
+    def __call__(self, pairs: Pairs) -> Array:
+        return np.full(len(pairs.actions), self.value)
+
+
+class _Fitted(NamedTuple):
+    """A scikit-learn model, and the function that makes its inputs."""
+
+    model: Any
+    design: Callable[[Pairs], Matrix]
+    offset: float = 0.0
+
+    def __call__(self, pairs: Pairs) -> Array:
+        return np.ravel(self.model.predict(self.design(pairs))) + self.offset
+
+
+class BoostedTrees:
+    """scikit-learn's `HistGradientBoostingRegressor`, with fewer and larger steps than its default, for speed."""
+
+    description = "gradient-boosted trees"
+
+    def __init__(self, scan: LogScan) -> None:
+        inputs = ObservationInputs(scan, one_hot=False)
+        self.encode: Encoder = inputs
+        self._categorical = [0] * inputs.categorical
+        if scan.countable and 2 < scan.targets.actions <= MAX_CATEGORIES:
+            self._categorical.append(scan.width)
+
+    @staticmethod
+    def _design(pairs: Pairs) -> Array:
+        return pairs.columns(pairs.actions)
+
+    def fit(self, pairs: Pairs, targets: Array) -> Predictor:
+        if len(targets) < _MIN_BOOSTED_ROWS or not np.ptp(targets):
+            return _Constant(targets.mean())
+        model = HistGradientBoostingRegressor(
+            learning_rate=0.2,
+            max_iter=60,
+            early_stopping=True,
+            validation_fraction=0.15,
+            n_iter_no_change=4,
+            tol=1e-5 * targets.var(),
+            categorical_features=self._categorical or None,
+            random_state=0,
+        )
+        return _Fitted(model.fit(self._design(pairs), targets - targets.mean()), self._design, targets.mean())
+
+
+class _ForEachAction(NamedTuple):
+    models: list[Any]
+
+    def __call__(self, pairs: Pairs) -> Array:
+        design = _without_actions(pairs)
+        values = np.empty(len(design))
+        for action in np.unique(pairs.actions):
+            rows = pairs.actions == action
+            values[rows] = np.ravel(self.models[action].predict(design[rows]))
+        return values
+
+
+def _without_actions(pairs: Pairs) -> Array:
+    return pairs.columns(np.zeros((len(pairs.actions), 0)))
+
+
+class UserModel:
+    """Copies of `model=`: one for each action if all are common, so that even a linear model can tell them apart."""
+
+    def __init__(self, scan: LogScan, model: BaseEstimator) -> None:
+        self.encode: Encoder = ObservationInputs(scan, one_hot=True)
+        self.description = type(model).__name__
+        self._model = model
+        self._actions = scan.targets.actions if scan.countable else None
+
+    def _design(self, pairs: Pairs) -> Array:
+        return pairs.columns(pairs.actions if self._actions is None else pairs.actions[:, None] == range(self._actions))
+
+    def fit(self, pairs: Pairs, targets: Array) -> Predictor:
+        try:
+            if (
+                self._actions is None
+                or np.bincount(pairs.actions, minlength=self._actions).min() < _MIN_ROWS_PER_ACTION
+            ):
+                return _Fitted(self._fitted_copy(self._design(pairs), targets), self._design)
+            design = _without_actions(pairs)
+            groups = (pairs.actions == action for action in range(self._actions))
+            return _ForEachAction([self._fitted_copy(design[rows], targets[rows]) for rows in groups])
+        except Exception as error:
+            error.add_note(f"raised by model=, a {self.description}, as it was fitted to action values")
+            raise
+
+    def _fitted_copy(self, design: Array, targets: Array) -> BaseEstimator:
+        model = clone(self._model)
+        model.fit(design, targets)
+        return model
+
+
+def seeded_copy(model: Any) -> BaseEstimator:
+    """Check `model=`, and seed a copy of it wherever it has no seed, so that an evaluation repeats."""
+    is_estimator = all(hasattr(model, name) for name in ("fit", "predict", "get_params"))
+    if not is_estimator or isinstance(model, type):
+        raise ValueError(
+            f"model must be a scikit-learn regressor, such as sklearn.linear_model.Ridge(), got {model!r:.100}"
+        )
+    if hasattr(model, "__sklearn_tags__") and is_classifier(model):
+        raise ValueError(f"model must be a regressor, since it predicts values, and {type(model).__name__} classifies")
+    copy = clone(model)
+    unseeded = [name for name, value in copy.get_params().items() if name.endswith("random_state") and value is None]
+    return copy.set_params(**dict.fromkeys(unseeded, 0)) if unseeded else copy
+
+
+class LinearInFeatures:
+    """Ridge regression on `features=`, with weights that all actions share, and more for each."""
+
+    description = "a linear model of the given features"
+
+    def __init__(self, scan: LogScan, features: UserFeatures) -> None:
+        self.encode: Encoder = features
+        self._basis = scan.targets.basis if isinstance(scan.targets, BasisTargets) else None
+        self._actions = scan.targets.actions
+        self._horizon = scan.horizon
+
+    def _design(self, pairs: Pairs) -> sparse.csr_array:
+        x = sparse.csr_array(pairs.inputs)
+        if self._basis is None:
+            columns = x.indices + x.shape[1] * pairs.actions.repeat(np.diff(x.indptr))
+            blocks = [x, sparse.csr_array((x.data, columns, x.indptr), (x.shape[0], x.shape[1] * self._actions))]
+        else:
+            blocks = [in_all_copies(x, self._basis(pairs.actions))]
+        if pairs.steps_left is not None:
+            blocks.append(sparse.csr_array(x * (pairs.steps_left / self._horizon)[:, None]))
+        return sparse.hstack(blocks, "csr")
+
+    def fit(self, pairs: Pairs, targets: Array) -> Predictor:
+        entries = sparse.csr_array(pairs.inputs).nnz * (2 if self._basis is None else self._actions)
+        rows = slice(None, None, 1 + entries // _LINEAR_NUMBERS)
+        design = self._design(Pairs(*(None if each is None else each[rows] for each in pairs)))
+        # Each feature is measured against its largest size, so that no answer depends on its units.
+        sizes = abs(design).max(axis=0).toarray().ravel()
+        scale = 1 / np.where(sizes > 0, sizes, np.inf)
+        model = Ridge(alpha=0.1, solver="lsqr", tol=1e-9, max_iter=500)
+        model.fit(design @ sparse.diags_array(scale), targets[rows])
+        model.coef_ *= scale
+        return _Fitted(model, self._design)

@@ -1,0 +1,98 @@
+"""A chart of the confidence intervals, as SVG, so that it needs no plotting library."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from offpol_agents.evaluation.report.data import Answer, Row, Summary
+from offpol_agents.markup import escape
+
+_WIDTH = 860
+_LEFT = 220
+_RIGHT = 740
+_ROW = 44
+_TOP = 34
+_BOTTOM = 52
+_NAME_LENGTH = 28
+_TRUSTED = "#0072B2"
+_UNTRUSTED = "#b3261e"
+_LOGGED = "#6b7280"
+
+
+class _Axis(NamedTuple):
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, rows: list[Row]) -> "_Axis":
+        """An untrusted interval may be huge, so it may widen the axis by only so much."""
+        answers = [answer for row in rows for answer in (row.answer, row.logged) if math.isfinite(answer.value)]
+        needed = [each.value for each in answers] + [end for each in answers if each.trusted for end in each[1:3]]
+        needed = [number for number in needed if math.isfinite(number)] or [0.0]
+        reach = max(needed) - min(needed) or abs(needed[0]) or 1.0
+        low = max(min([each.low for each in answers] + needed), min(needed) - reach)
+        high = min(max([each.high for each in answers] + needed), max(needed) + reach)
+        margin = 0.06 * (high - low or reach)
+        return cls(low - margin, high + margin)
+
+    def x(self, value: float) -> float:
+        share = (min(max(value, self.low), self.high) - self.low) / (self.high - self.low)
+        return round(_LEFT + share * (_RIGHT - _LEFT), 1)
+
+    def ticks(self) -> list[float]:
+        rough = (self.high - self.low) / 6
+        unit = 10.0 ** math.floor(math.log10(rough))
+        step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough)
+        return [index * step for index in range(math.ceil(self.low / step), math.floor(self.high / step) + 1)]
+
+
+def _text(x: float, y: float, words: str, anchor: str = "start", colour: str = "#1f2933", bold: bool = False) -> str:
+    weight = ' font-weight="700"' * bold
+    return f'<text x="{x}" y="{y}" text-anchor="{anchor}" fill="{colour}"{weight}>{escape(words)}</text>'
+
+
+def _bar(left: float, middle: float, right: float, y: float, colour: str, trusted: bool) -> str:
+    """An untrusted one is dashed and hollow, so that it differs in more than colour."""
+    dashes = "" if trusted else ' stroke-dasharray="5 4"'
+    return (
+        f'<line x1="{left}" x2="{right}" y1="{y}" y2="{y}" stroke="{colour}" stroke-width="3"{dashes}/>'
+        f'<circle cx="{middle}" cy="{y}" r="4.5" fill="{colour if trusted else "#fff"}" stroke="{colour}" '
+        'stroke-width="2"/>'
+    )
+
+
+def _interval(axis: _Axis, answer: Answer, y: float, colour: str) -> str:
+    if not math.isfinite(answer.value):
+        return ""
+    return _bar(axis.x(answer.low), axis.x(answer.value), axis.x(answer.high), y, colour, answer.trusted)
+
+
+def _legend() -> Iterator[str]:
+    entries = [("target policy", _TRUSTED, True), ("not trusted", _UNTRUSTED, False), ("logged policy", _LOGGED, True)]
+    for place, (words, colour, trusted) in enumerate(entries):
+        x = _LEFT + 175 * place
+        yield _bar(x, x + 18, x + 36, 12, colour, trusted) + _text(x + 44, 17, words)
+
+
+def svg(summary: Summary) -> str:
+    axis = _Axis.of(summary.rows)
+    bottom = _TOP + _ROW * len(summary.rows)
+    parts = list(_legend())
+    for tick in axis.ticks():
+        x = axis.x(tick)
+        parts.append(f'<line x1="{x}" x2="{x}" y1="{_TOP}" y2="{bottom}" stroke="#e4e7eb"/>')
+        parts.append(_text(x, bottom + 18, f"{tick:.7g}", "middle"))
+    for place, row in enumerate(summary.rows):
+        y = _TOP + _ROW * place + 16
+        name = row.name if len(row.name) <= _NAME_LENGTH else row.name[: _NAME_LENGTH - 1] + "…"
+        parts.append(_text(_LEFT - 12, y + 10, name, "end"))
+        parts.append(_interval(axis, row.answer, y, _TRUSTED if row.answer.trusted else _UNTRUSTED))
+        parts.append(_interval(axis, row.logged, y + 13, _LOGGED))
+        if not row.answer.trusted:
+            parts.append(_text(_RIGHT + 10, y + 5, "NOT TRUSTED", colour=_UNTRUSTED, bold=True))
+    label = f"expected discounted sum of {summary.setting.cumulant or 'the cumulant'}"
+    parts.append(_text((_LEFT + _RIGHT) / 2, bottom + 42, label, "middle"))
+    return (
+        f'<svg viewBox="0 0 {_WIDTH} {bottom + _BOTTOM}" role="img" aria-label="Each value with its interval" '
+        f'style="max-width: {_WIDTH}px; background: #fff; font: 14px system-ui, sans-serif">{"".join(parts)}</svg>'
+    )

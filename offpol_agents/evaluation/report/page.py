@@ -1,0 +1,99 @@
+"""An evaluation as HTML: a page that needs no other file, and a shorter view for notebooks."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from offpol_agents import markup
+from offpol_agents.evaluation.report import chart, tables, text
+from offpol_agents.evaluation.report.data import Pair, Setting, Summary
+from offpol_agents.evaluation.report.tables import Note, Table
+from offpol_agents.markup import escape
+
+_STYLE = "body { max-width: 900px; } th, td { overflow-wrap: anywhere; } h2 { margin-top: 2rem; }"
+# Inline, since a notebook shares no style sheet with the page.
+_UNTRUSTED_ROW = "background: #fde8e6; color: #8c1d18"
+_BADGE = '<b style="background: #b3261e; color: #fff; padding: .1rem .4rem; white-space: nowrap">NOT TRUSTED</b>'
+_MARK_NOTE = f"A {tables.UNTRUSTED_MARK} marks a number that is not trusted."
+
+
+class Picture(NamedTuple):
+    description: str
+    png: bytes
+
+
+def _table(table: Table) -> str:
+    verdicts = [heading == "trusted" for heading in table.header]
+    rows = [
+        [_BADGE if is_verdict and not trusted else escape(cell) for cell, is_verdict in zip(row, verdicts, strict=True)]
+        for row, trusted in zip(table.rows, table.trusted, strict=True)
+    ]
+    styles = ["" if trusted else _UNTRUSTED_ROW for trusted in table.trusted]
+    return markup.table(map(escape, table.header), rows, styles)
+
+
+def _notes(notes: Sequence[Note]) -> str:
+    subjects = (f"<b>{escape(note.subject)}</b>: " if note.subject else "" for note in notes)
+    items = (f"<li>{subject}{escape(note.sentence)}</li>" for subject, note in zip(subjects, notes, strict=True))
+    return f"<ul>{''.join(items)}</ul>"
+
+
+def _section(heading: str, level: int, *parts: str) -> str:
+    return f"<h{level}>{heading}</h{level}>\n" + "\n".join(parts) + "\n"
+
+
+def _findings(summary: Summary, level: int) -> str:
+    """What both views show. `level` is that of the headings."""
+    reasons = tables.reasons(summary)
+    names = ", ".join(f"<b>{name}</b> is {tables.ESTIMATOR_NAMES[name]}" for name in summary.rows[0].estimates)
+    return "".join(
+        [
+            f"<p>{escape(tables.question(summary.setting))}.</p>\n",
+            _table(tables.answers(summary)),
+            f"<p>{chart.svg(summary)}</p>\n",
+            _section("Reasons for doubt", level, _notes(reasons)) if reasons else "",
+            _section(
+                "Against the logged policy",
+                level,
+                f"<p>The difference is each value less that of the policy that made the log. {_MARK_NOTE}</p>",
+                _table(tables.against_logged(summary)),
+            ),
+            _section(
+                "Each estimator",
+                level,
+                f"<p>{names}. {_MARK_NOTE}</p>",
+                _table(tables.estimators(summary, with_intervals=True)),
+            ),
+            _section("Assumptions", level, _notes(tables.assumptions(summary))),
+        ]
+    )
+
+
+def notebook_view(summary: Summary) -> str:
+    hidden = len(summary.rows) - text.SHOWN
+    more = f"<p>And {hidden:,} more predictions, which <code>to_frame()</code> shows.</p>" if hidden > 0 else ""
+    return f"<div>{_findings(summary._replace(rows=summary.rows[: text.SHOWN]), 4)}{more}</div>"
+
+
+def _columns(setting: Setting) -> str:
+    if not setting.observation_columns:
+        return ""
+    observation, action = (
+        ", ".join(f"<code>{escape(name)}</code>" for name in names)
+        for names in (setting.observation_columns, setting.action_columns)
+    )
+    return f"<p>The observation is {observation}. The action is {action}.</p>"
+
+
+def report(summary: Summary, pairs: Sequence[Pair], pictures: Sequence[Picture], title: str | None) -> str:
+    source = f"the log <code>{escape(title)}</code>" if title else "a log"
+    body = f"""<h1>What each policy would get</h1>
+<p>This is an off-policy evaluation from {source}. Where a value is not trusted, neither is its interval.</p>
+{_findings(summary, 2)}"""
+    if pairs:
+        body += _section("One policy against another", 2, _table(tables.differences(pairs, summary.confidence)))
+    drawn = [markup.picture(picture.png, picture.description) for picture in pictures]
+    if drawn or summary.setting.observation_columns:
+        body += _section(
+            "Where the log covers each policy" if drawn else "The log", 2, _columns(summary.setting), *drawn
+        )
+    return markup.page(title or "Off-policy evaluation", _STYLE, body)

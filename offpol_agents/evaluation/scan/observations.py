@@ -1,0 +1,45 @@
+"""Check the observations that a user asks about, and give them the form of the log's own."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from offpol_agents.features import batches
+from offpol_agents.logs.log import Log
+from offpol_gym import checks
+
+
+class Parsed(NamedTuple):
+    observations: NDArray[Any]  # (n, ...)
+    is_batch: bool
+
+
+class ObservationParser:
+    """Knows the shape, type and words of one log's observations."""
+
+    def __init__(self, log: Log) -> None:
+        self._space = log.observation_space
+        self._shape = log.observation_shape
+        self._words = log.observation_names
+        self._dtype = next(log.pieces(1)).obs.dtype
+
+    def __call__(self, name: str, obs: Any) -> Parsed:
+        """Parse one observation or a batch. `name` is the argument's, for errors."""
+        batch = batches.split(obs, self._space, self._shape)
+        rows = [self._as_numbers(name, each) for each in ([obs] if batch is None else batch)]
+        table = checks.finite_array(name, rows) if rows else np.zeros((0, *self._shape))
+        if table.shape[1:] != self._shape:
+            raise ValueError(
+                f"{name} must be an observation of shape {self._shape} or a batch, got shape {np.shape(obs)}"
+            )
+        if self._dtype.kind == "f":
+            return Parsed(table.astype(self._dtype), batch is not None)
+        if (table != table.round()).any():
+            raise ValueError(f"{name} must hold whole numbers, as the log's observations do, got {obs!r:.100}")
+        return Parsed(np.asarray(rows, dtype=np.int64).reshape(table.shape), batch is not None)
+
+    def _as_numbers(self, name: str, obs: Any) -> Any:
+        if self._words and isinstance(obs, str):
+            return self._words.index(checks.choice(name, obs, self._words))
+        return batches.as_numpy(obs)

@@ -1,0 +1,75 @@
+"""The rule behind `estimator="auto"`: the estimator with the fewest assumptions that the log supports."""
+
+import numpy as np
+
+from offpol_agents.evaluation.candidates import Candidates, Options
+from offpol_agents.evaluation.estimators.lstd import TabularFQE
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.sample import EpisodeSample
+from offpol_agents.evaluation.scan.states import StateTable
+
+_WELL_VISITED_STEPS = 5
+_MAX_SELDOM_VISITED = 0.01  # of the target's visits
+_PROBABILITY_ROUNDING = 0.01
+
+
+def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> str:
+    """The name of the estimator that answers for prediction `k`: the first that is trusted, or else the best guess."""
+    models = _models_in_order(options, candidates, k)
+    if "dr" not in candidates.estimates:
+        order = models
+    elif scan.log.has_probabilities:
+        order = [*models[:1], "dr", *models] if _table_is_best(scan, options, candidates, k) else ["dr", *models]
+    elif options.features is not None or (not scan.countable and "lstd" in models):
+        order = models  # LSTD weighs such actions by the same estimated ratios, and checks more
+    else:
+        order = [*models, "dr"] if candidates.is_tabular else ["dr", *models]
+    for name in order:
+        if not candidates.estimates[name][k].doubts:
+            return name
+    has_hidden_state = bool(candidates.checks.markov_doubts.get(k))
+    return "dr" if has_hidden_state and "dr" in order else models[0]
+
+
+def why_not_weights(candidates: Candidates, chosen: str, k: int) -> list[str]:
+    """What to add to the doubts of a model's answer, so that they also say why "dr" did not answer."""
+    if chosen == "dr" or "dr" not in candidates.estimates or candidates.diagnoses[k].estimated:
+        return []
+    said = candidates.estimates[chosen][k].doubts
+    doubts = [doubt for doubt in candidates.estimates["dr"][k].doubts if doubt not in said]
+    return [f"Importance sampling can't answer either. {doubt}" for doubt in doubts[:1]]
+
+
+def model_for_predicting(scan: LogScan, options: Options, candidates: Candidates) -> str:
+    """The model that gives single states' values, where the answer itself came from the weights."""
+    if options.model is not None or "lstd" not in candidates.models:
+        return "fqe"
+    return "fqe" if options.features is None and (candidates.is_tabular or scan.one_step) else "lstd"
+
+
+def _models_in_order(options: Options, candidates: Candidates, k: int) -> list[str]:
+    fqe = candidates.models["fqe"]
+    if isinstance(fqe, TabularFQE) and options.features is None:
+        return ["fqe" if fqe.imputes(k) else "lstd"]
+    if "lstd" not in candidates.models:
+        return ["fqe"]
+    return ["lstd"] if options.model is None else ["fqe", "lstd"]
+
+
+def _table_is_best(scan: LogScan, options: Options, candidates: Candidates, k: int) -> bool:
+    """A well-filled table is unbiased and narrower than doubly robust, unless the behaviour saw more than the state."""
+    table = candidates.models["fqe"]
+    if not isinstance(table, TabularFQE) or options.features is not None or scan.table is None:
+        return False
+    coverage = table.coverages[k]
+    assert coverage is not None
+    is_well_visited = coverage.share_with_fewer_steps_than(_WELL_VISITED_STEPS) <= _MAX_SELDOM_VISITED
+    return is_well_visited and _behavior_depends_on_state_alone(scan.sample, scan.table)
+
+
+def _behavior_depends_on_state_alone(sample: EpisodeSample, table: StateTable) -> bool:
+    steps = sample.steps
+    pairs = steps.actions * table.size + table.indices(steps.observations)[steps.here]
+    one_of_each = np.zeros(pairs.max() + 1)
+    one_of_each[pairs] = steps.piece.behavior_probs
+    return np.allclose(steps.piece.behavior_probs, one_of_each[pairs], rtol=_PROBABILITY_ROUNDING, atol=0)

@@ -1,0 +1,155 @@
+"""Estimate the behaviour's probabilities, or propensity scores, by a cross-fitted classifier."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offpol_agents.evaluation.models.base import training_rows
+from offpol_agents.evaluation.models.inputs import ObservationInputs
+from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.evaluation.scan.masks import masks_of
+from offpol_agents.evaluation.scan.sample import FOLDS
+from offpol_agents.logs.log import Piece
+from offpol_gym.checks import Array
+from offpol_gym.predictions.logged import Indices
+
+Classifier = Callable[[Array], Array]  # from (n, d) inputs to (n, A) probabilities
+Trainer = Callable[[Array, Indices, int], Classifier]  # from inputs, actions and the number of actions
+
+_PRIOR_STEPS = (1.0, 10.0, 100.0)  # that a table's state borrows from the whole log
+_PENALTIES = (1.0, 30.0, 1000.0)  # of the logistic regressions
+_SMOOTHING = (0.001, 0.03, 0.1, 0.3)  # the share of the overall frequencies that is mixed in
+_TRAINING_NUMBERS = 1_000_000  # rows times actions
+_MAX_BOOSTED_ACTIONS = 32
+_MIN_ROWS = 100
+
+
+def _frequencies(actions: Indices, count: int) -> Array:
+    return (np.bincount(actions, minlength=count) + 1 / count) / (len(actions) + 1)
+
+
+class _Frequencies(NamedTuple):
+    """Of the actions, in the whole log or in each state."""
+
+    table: Array  # (states, A), or (1, A)
+
+    def __call__(self, inputs: Array) -> Array:
+        return self.table[inputs[:, 0].astype(np.intp) if len(self.table) > 1 else np.zeros(len(inputs), np.intp)]
+
+
+class _Learned(NamedTuple):
+    model: Any
+    actions: int
+
+    def __call__(self, inputs: Array) -> Array:
+        probabilities = np.zeros((len(inputs), self.actions))
+        probabilities[:, self.model.classes_] = self.model.predict_proba(inputs)
+        return probabilities
+
+
+def _overall(inputs: Array, actions: Indices, count: int) -> Classifier:
+    return _Frequencies(_frequencies(actions, count)[None])
+
+
+def _by_state(states: int, prior_steps: float) -> Trainer:
+    def train(inputs: Array, actions: Indices, count: int) -> Classifier:
+        pairs = inputs[:, 0].astype(np.intp) * count + actions
+        counts = np.bincount(pairs, minlength=states * count).reshape(states, count)
+        counts = counts + prior_steps * _frequencies(actions, count)
+        return _Frequencies(counts / counts.sum(1, keepdims=True))
+
+    return train
+
+
+def _by_scikit_learn(model: Any) -> Trainer:
+    from sklearn.base import clone
+    from sklearn.exceptions import ConvergenceWarning
+
+    def train(inputs: Array, actions: Indices, count: int) -> Classifier:
+        rows = np.random.default_rng(0).permutation(len(actions))[: _TRAINING_NUMBERS // count]
+        rows = rows[np.bincount(actions[rows], minlength=count)[actions[rows]] > 1]  # or it can't be split to validate
+        if len(rows) < max(_MIN_ROWS, 10 * count) or not np.ptp(actions[rows]):
+            return _overall(inputs, actions, count)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # held-out steps judge the fit as it stands
+            return _Learned(clone(model).fit(inputs[rows], actions[rows]), count)
+
+    return train
+
+
+def _vector_trainers(actions: int) -> list[Trainer]:
+    from sklearn.ensemble import HistGradientBoostingClassifier
+    from sklearn.linear_model import LogisticRegression
+    from sklearn.pipeline import make_pipeline
+    from sklearn.preprocessing import StandardScaler
+
+    models = [make_pipeline(StandardScaler(), LogisticRegression(C=1 / each, max_iter=50)) for each in _PENALTIES]
+    if actions <= _MAX_BOOSTED_ACTIONS:
+        models.append(
+            HistGradientBoostingClassifier(
+                learning_rate=0.2,
+                max_iter=max(15, 120 // actions),
+                max_leaf_nodes=15,
+                l2_regularization=5.0,
+                early_stopping=True,
+                validation_fraction=0.15,
+                n_iter_no_change=3,
+                random_state=0,
+            )
+        )
+    return [_by_scikit_learn(model) for model in models]
+
+
+class PropensityModel:
+    """The classifier that best predicts held-out actions, among frequencies, logistic regressions and boosted trees.
+
+    Its inputs are the observation, and the action mask if the log has one for each step's own state.
+    """
+
+    def __init__(self, scan: LogScan) -> None:
+        self._actions = scan.targets.actions
+        self._masked = scan.availability is not None and scan.availability.describes_own_row
+        self._table = None if self._masked else scan.table
+        self._encode = ObservationInputs(scan, one_hot=True)
+        if self._table is None:
+            trainers = [_overall, *_vector_trainers(self._actions)]
+        else:
+            trainers = [_overall, *(_by_state(self._table.size, each) for each in _PRIOR_STEPS)]
+
+        inputs = self._inputs(scan.sample.steps.piece)
+        actions = scan.sample.steps.actions
+        folds = scan.sample.folds
+        self._frequencies = _frequencies(actions, self._actions)
+
+        def trained(trainer: Trainer, fold: int) -> Classifier:
+            rows = training_rows(folds, fold)
+            return trainer(inputs[rows], actions[rows], self._actions)
+
+        candidates = [trained(trainer, 0) for trainer in trainers]
+        held_out = np.flatnonzero(folds == 0)[: 4 * _TRAINING_NUMBERS // self._actions]
+        losses = np.array([self._losses(each, inputs[held_out], actions[held_out]) for each in candidates])
+        best, smoothing = np.unravel_index(losses.argmin(), losses.shape)
+        self._smoothing = _SMOOTHING[smoothing]
+        self._classifiers = [candidates[best], *(trained(trainers[best], fold) for fold in range(1, FOLDS))]
+
+    def _losses(self, classifier: Classifier, inputs: Array, actions: Indices) -> list[float]:
+        """The log loss for each amount of smoothing."""
+        taken = classifier(inputs)[np.arange(len(actions)), actions] if len(actions) else np.zeros(0)
+        return [-np.log((1 - share) * taken + share * self._frequencies[actions]).sum() for share in _SMOOTHING]
+
+    def _inputs(self, piece: Piece) -> Array:
+        if self._table is not None:
+            return self._table.indices(piece.obs)[:, None] + 0.0
+        inputs = self._encode(piece.obs)
+        masks = masks_of(piece, self._actions) if self._masked else None
+        return inputs if masks is None else np.hstack([inputs, masks])
+
+    def __call__(self, piece: Piece, folds: Indices) -> Array:
+        """(n, A) probabilities, each from the classifier that has not seen the step's fold."""
+        inputs = self._inputs(piece)
+        probabilities = np.empty((len(inputs), self._actions))
+        for fold in np.unique(folds):
+            probabilities[folds == fold] = self._classifiers[fold](inputs[folds == fold])
+        return (1 - self._smoothing) * probabilities + self._smoothing * self._frequencies

@@ -1,0 +1,98 @@
+"""The sums over a log's weighted steps that importance sampling and its checks need."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.episodes import CLUSTERS
+from offpol_agents.evaluation.weights.products import WeightedSteps
+from offpol_gym.checks import Array
+
+
+@dataclass
+class WeightSums(Additive):
+    """w and Γ are as in `WeightedSteps`, R is the cumulant, and T the most steps of an episode that count.
+
+    A step's *stopping chance* m is Γ(1 - γ′), or Γ in an episode's last step. It sums to 1 over each episode.
+    """
+
+    # (K, T), by the step's age:
+    weight: Array  # Σ w
+    squared_weight: Array  # Σ w²
+    last_weight: Array  # Σ w over the episodes' last steps
+    last_squared_weight: Array
+    reward: Array  # Σ wΓR
+    mass: Array  # Σ wm
+    # (K, CLUSTERS):
+    returns: Array  # Σ wΓR
+    logged_returns: Array  # Σ ΓR
+    masses: Array  # Σ wm, which should average 1 for each episode
+    # (K,):
+    squared_mass: Array  # Σ w²m
+    discounted_steps: Array  # Σ wΓ
+    cut_mass: Array  # Σ wΓγ′ over the episodes' last steps
+    logged_cut_mass: Array  # the same without w
+    ratio: Array  # Σ ρ
+    squared_ratio: Array
+    # Counts:
+    steps: int
+    episodes: Array  # (CLUSTERS,)
+
+    @classmethod
+    def of(cls, batch: WeightedSteps, max_steps: int) -> "WeightSums":
+        def by_age(amounts: Array) -> Array:
+            return np.array([np.bincount(batch.ages, each, max_steps) for each in amounts])
+
+        weights = batch.weights
+        squares = np.square(weights)
+        rewards = batch.discounting * batch.steps.cumulants
+        stopping = batch.discounting * (1 - batch.discounts * ~batch.last)
+        cut = batch.cut_discounting
+        return cls(
+            weight=by_age(weights),
+            squared_weight=by_age(squares),
+            last_weight=by_age(weights * batch.last),
+            last_squared_weight=by_age(squares * batch.last),
+            reward=by_age(weights * rewards),
+            mass=by_age(weights * stopping),
+            returns=batch.by_cluster(weights * rewards),
+            logged_returns=batch.by_cluster(rewards),
+            masses=batch.by_cluster(weights * stopping),
+            squared_mass=np.vecdot(squares, stopping),
+            discounted_steps=np.vecdot(weights, batch.discounting),
+            cut_mass=np.vecdot(weights, cut),
+            logged_cut_mass=cut.sum(1),
+            ratio=batch.ratios.sum(1),
+            squared_ratio=np.square(batch.ratios).sum(1),
+            steps=len(batch.ages),
+            episodes=np.bincount(batch.clusters[batch.ages == 0], minlength=CLUSTERS) + 0.0,
+        )
+
+    @property
+    def normalizers(self) -> Array:
+        """(K, T): the sum of all episodes' weights at each age. One that has ended keeps its last weight."""
+        return self.weight + _before(self.last_weight)
+
+    @property
+    def effective_sizes(self) -> Array:
+        """(K, T): the effective sample size of those weights."""
+        return _ratio(self.normalizers**2, self.squared_weight + _before(self.last_squared_weight))
+
+    def normalized(self, by_age: Array) -> Array:
+        """(K, T) sums over their normalizers, and 0 where no episode has any weight."""
+        return _ratio(by_age, self.normalizers)
+
+    def mean_and_influences(self, by_cluster: Array) -> tuple[float, Array]:
+        """The mean over the episodes of something that was summed by cluster."""
+        episodes = self.episodes.sum()
+        mean = by_cluster.sum() / episodes
+        return float(mean), (by_cluster - mean * self.episodes) / episodes
+
+
+def _before(by_age: Array) -> Array:
+    return np.pad(by_age.cumsum(1)[:, :-1], ((0, 0), (1, 0)))
+
+
+def _ratio(numerator: Array, denominator: Array) -> Array:
+    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 1e-200)
