@@ -129,9 +129,13 @@ class Candidates:
             regressor = regressors.BoostedTrees(scan)
         may_answer = options.estimator == "auto" and self._needs_a_model
         may_answer = may_answer and (options.model is not None or "lstd" not in self.models)
-        in_full = may_answer or (options.estimator == "fqe" and "fqe" not in self.models)
-        iterations = fitted_q.FULL_ITERATIONS if in_full else fitted_q.QUICK_ITERATIONS
-        return fitted_q.fit_q(scan, self._weights.sample.within(scan.horizon), regressor, iterations)
+        if may_answer or (options.estimator == "fqe" and "fqe" not in self.models):
+            effort = fitted_q.FULL
+        elif options.estimator == "dr" or any(each.may_suffice for each in self.diagnoses):
+            effort = fitted_q.CONTROL_VARIATE
+        else:
+            effort = fitted_q.LEAST
+        return fitted_q.fit_q(scan, self._weights.sample.within(scan.horizon), regressor, effort)
 
     def _cross_check(self, k: int, diagnosis: WeightDiagnosis) -> None:
         estimates = {name: each[k] for name, each in self.estimates.items()}

@@ -11,7 +11,7 @@ from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices
 
 MAX_Z = 3.5
-MAX_EXPLAINED = 0.25  # of the TD errors' variance, where the model is approximate
+MAX_EXPLAINED = 0.12  # of the TD errors' variance, where the model is approximate
 _UNIT_STEPS = 25  # an episode is split between the halves in runs of this length
 _PRIOR_STEPS = 5.0
 _BINS = 8
@@ -51,7 +51,7 @@ class MarkovTest:
     Args:
         sample: the steps.
         cells: each step's state, or its region of the observations.
-        exact: the cells are states, and the actions can be counted, so that a Markov log leaves nothing to predict.
+        exact: the cells are states, so that a Markov log leaves nothing to predict.
         available: (n, A), the action mask of each step, if there is one.
     """
 
@@ -77,8 +77,9 @@ class MarkovTest:
                 "the episode's first observation": previous(cells[sample.heads]),
                 "the episode's first action": previous(actions[sample.heads]),
                 "the step's number": _binned(sample.ages),
+                "whether the step is the last that any episode has": (sample.ages == sample.ages.max()) + 0,
             }
-        if exact and steps.piece.behavior_probs is not None:
+        if exact and steps.actions.ndim == 1 and steps.piece.behavior_probs is not None:
             logs = np.log(steps.piece.behavior_probs)
             usual = np.bincount(self._pairs, logs) / np.bincount(self._pairs)
             present["the behavior probability"] = _binned((logs - usual[self._pairs]).round(6))

@@ -72,7 +72,7 @@ class ModelChecks:
             kernels = plan.regions(scan, 1)
             cells = np.concatenate([kernels(chunk.piece.obs).argmax(1) for chunk in in_chunks(steps, _CHUNK_ROWS)])
         available = scan.availability and scan.availability.available
-        return MarkovTest(scan.sample, cells, scan.table is not None and scan.countable, available)
+        return MarkovTest(scan.sample, cells, scan.table is not None, available)
 
     def test_markov(self, k: int, errors: Array, weights: Array) -> list[str]:
         """Test prediction `k` by a model's TD errors and marginalised weights on the sample, unless that was done."""
@@ -90,9 +90,13 @@ class ModelChecks:
         from_starts = self._scan.at is None
         return list(residuals.corrections(sample, self.visits[k].weights, ratios, discounts, errors, from_starts))
 
-    def residual_doubts(self, estimate: Estimate, corrections: list[residuals.Correction]) -> list[str]:
+    def residual_doubts(self, k: int, estimate: Estimate, errors: Array) -> list[str]:
+        """For a model whose interval comes from its own equations, which the residuals have to confirm."""
+        found = self.corrections(k, errors)
         half_width = inference.interval(estimate, 0.95).half_width
-        return residuals.doubts(corrections, estimate.value, half_width, self._scan.sample.size / len(self._scan.log))
+        sampled_share = self._scan.sample.size / len(self._scan.log)
+        misfit = residuals.misfit_doubts(found, estimate.value, half_width)
+        return misfit or residuals.unconfirmed_doubts(found[0], half_width, sampled_share)
 
 
 def disagreement(model: Estimate, weighted: Estimate) -> list[str]:

@@ -17,7 +17,8 @@ from offpol_gym.checks import Array
 _LOOK_BACKS = (0, 1, 2, 4, 8, 16)
 _MIN_EFFECTIVE_STEPS = 100
 _STANDARD_ERRORS = 3.5
-_MAX_NOISE = 1.5  # of the check, beside the half-width of the interval that it checks
+_TOLERATED_BIAS = 0.5  # in half-widths of the model's interval
+_MAX_REACH = 1.3  # likewise
 
 
 class Correction(NamedTuple):
@@ -60,24 +61,33 @@ def corrections(
         weights[first] = ratios[first] / max(first.sum(), 1)
 
 
-def doubts(found: list[Correction], value: float, half_width: float, sampled_share: float) -> list[str]:
-    """Reasons to doubt a model's value and the half-width of its interval, given the corrections on a sample."""
+def misfit_doubts(found: list[Correction], value: float, half_width: float) -> list[str]:
+    """A reason for doubt, if some correction is clearly large beside the half-width of the model's interval."""
     for correction in found:
-        if abs(correction.value) > half_width + _STANDARD_ERRORS * correction.standard_error:
-            cause = (
-                "The model does not fit"
-                if correction.look_back == 0
-                else "The observations are not Markov, or the model does not fit"
-            )
+        if abs(correction.value) > _TOLERATED_BIAS * half_width + _STANDARD_ERRORS * correction.standard_error:
+            causes = "The model does not fit" + ", or the observations are not Markov" * (correction.look_back > 0)
             return [
-                f"{cause}: its TD errors, weighted by the importance ratios, would move the value from {value:.4g} to "
+                f"{causes}: its TD errors, weighted by the importance ratios, would move the value from {value:.4g} to "
                 f"about {value + correction.value:.4g}. Use other features or another model, or log enough episodes "
                 "for importance sampling."
             ]
-    noise = 2 * found[0].standard_error * np.sqrt(sampled_share)
-    if noise > _MAX_NOISE * half_width:
-        return [
-            f"The model claims to know the value within {half_width:.2g}, and the log can confirm it only within "
-            f"{noise:.2g}, since the model shares values among states where the target acts differently. Log more."
-        ]
     return []
+
+
+def unconfirmed_doubts(correction: Correction, half_width: float, sampled_share: float) -> list[str]:
+    """A reason for doubt, unless the model's interval nearly holds the corrected one.
+
+    Args:
+        correction: with no look-back.
+        half_width: of the model's 95% interval.
+        sampled_share: how much of the log the correction is from. The noise that this adds is not held against it.
+    """
+    noise = 2 * correction.standard_error
+    reach = max(abs(correction.value) - noise * np.sqrt(1 - sampled_share), 0) + noise * np.sqrt(sampled_share)
+    if reach <= _MAX_REACH * half_width:
+        return []
+    return [
+        f"The model's interval reaches {half_width:.2g} from the value, and the log confirms the value only within "
+        f"{reach:.2g}, since the model does not tell apart states in which the target acts differently. Log more, with "
+        "a behavior nearer to the target."
+    ]

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offpol_agents.evaluation.inference import Estimate
+from offpol_agents.evaluation.inference import Estimate, Interval, degrees_of_freedom
 from offpol_agents.evaluation.linear.action_checks import MEAN_TOLERANCE
+from offpol_agents.evaluation.linear.assessment import ROUNDING
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
 
@@ -15,6 +16,8 @@ MAX_MISSING_MASS = 0.01
 _MAX_CUT_MASS = 0.1  # up to which a bias bound may stand in for what follows the cuts
 _MIN_EPISODES_AT_ANY_AGE = 20
 _MIN_EPISODES_TO_CHECK = 30
+_FEW_OUTCOMES = 5
+_ARITHMETIC = 1e-9  # of the returns' size: the error of a log with no noise
 _RATIO_STANDARD_ERRORS = 4.0
 _WEIGHT_STANDARD_ERRORS = 3.0
 
@@ -62,11 +65,8 @@ class WeightDiagnosis(NamedTuple):
         enough = self.effective_episodes >= MIN_EFFECTIVE_EPISODES
         return enough and self.is_calibrated and self.cut_mass + self.thin_mass <= MAX_MISSING_MASS
 
-    def judged(self, estimate: Estimate, self_normalized: bool) -> Estimate:
+    def judged(self, estimate: Estimate, confidence: float, self_normalized: bool) -> Estimate:
         """An estimate that rests on these weights, with its bias bound, doubts and assumptions."""
-        # Outcomes that are too rare to be in the log: with none in n episodes, their chance may still be 3 / n.
-        rare_variance = 2 * (self.return_span / max(self.effective_episodes, 1)) ** 2
-        estimate = estimate._replace(extra_variance=rare_variance, assumptions=self._assumptions())
         shortfall = max(abs(self.mean_weight.value - 1) - 2 * self.mean_weight.standard_error, 0)
         misweighted = min(self.unsupported_mass + shortfall, 1)
         scale = self.return_span if self_normalized else max(self.return_span, self.return_size)
@@ -74,7 +74,9 @@ class WeightDiagnosis(NamedTuple):
         doubts = list(self._doubts())
         if not doubts and tail_matters(self.cut_mass + self.thin_mass, tail_bias, estimate.standard_error):
             doubts.append(self._tail_doubt())
-        return estimate._replace(bias_bound=misweighted * scale + tail_bias).doubted(*doubts)
+        bias_bound = misweighted * scale + tail_bias + _ARITHMETIC * self.return_size
+        estimate = estimate._replace(bias_bound=bias_bound, assumptions=self._assumptions()).doubted(*doubts)
+        return with_rare_outcomes(estimate, self.return_span, self.effective_episodes, confidence)
 
     def _doubts(self) -> Iterator[str]:
         kind = "estimated importance ratios" if self.estimated else "importance ratios"
@@ -116,6 +118,17 @@ class WeightDiagnosis(NamedTuple):
                 "but the observations (no unobserved confounding), in a way that a classifier can learn."
             )
         return [probabilities, "The behavior sometimes takes every action that the target policy takes."]
+
+
+def with_rare_outcomes(estimate: Estimate, return_span: float, episodes: float, confidence: float) -> Estimate:
+    """Widen an interval whose variance rests on a few episodes, or on none, by the rule of three.
+
+    At 95%, an outcome that n episodes never show may still have a chance of 3 / n, and differ by the returns' span.
+    """
+    is_rounding = estimate.standard_error <= ROUNDING * return_span
+    scarcity = 1 if is_rounding else min(1, _FEW_OUTCOMES / degrees_of_freedom(estimate.influences))
+    reach = scarcity * min(-np.log(1 - confidence) / max(episodes, 1), 1) * return_span + estimate.bias_bound
+    return estimate._replace(must_cover=Interval(estimate.value, estimate.value - reach, estimate.value + reach))
 
 
 def tail_bias_bound(mass: float, return_size: float) -> float:

@@ -77,7 +77,7 @@ class DoublyRobust(NamedTuple):
             else:
                 controls = np.column_stack([terms.model[k], diagnosis.return_size * terms.constant[k], normalizing])
                 value, influences = _regression_mean(returns + normalizing, controls, sums.episodes)
-            estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), self_normalized=True)
+            estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), scan.confidence, self_normalized=True)
             role = f"The model of the action values, {self.model.description}, only lowers the variance."
             found.append(
                 estimate._replace(

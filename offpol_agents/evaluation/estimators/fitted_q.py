@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
+from offpol_agents.evaluation.diagnostics.residuals import misfit_doubts
 from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, cut_short_doubt
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear.assessment import ROUNDING
@@ -110,7 +111,7 @@ class FittedQEvaluation:
         doubts = [*visits.doubts, *self._checks.test_markov(k, errors, visits.weights), *_horizon_doubts(scan, k)]
         if not self._model.converged:
             doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')
-        doubts = doubts or self._checks.residual_doubts(estimate, corrections)
+        doubts = doubts or misfit_doubts(corrections, estimate.value, 2 * estimate.standard_error + estimate.bias_bound)
         bias = max(abs(each.value) - 2 * each.standard_error * (each.look_back > 0) for each in corrections)
         return estimate._replace(bias_bound=estimate.bias_bound + bias).doubted(*doubts)
 

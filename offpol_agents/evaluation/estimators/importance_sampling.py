@@ -22,7 +22,9 @@ class ImportanceSampling(NamedTuple):
     def estimate(self, scan: LogScan) -> list[Estimate]:
         sums = self.weights.sums
         return [
-            diagnosis.judged(Estimate(*sums.mean_and_influences(returns), 0.0, []), self_normalized=False)
+            diagnosis.judged(
+                Estimate(*sums.mean_and_influences(returns), 0.0, []), scan.confidence, self_normalized=False
+            )
             for returns, diagnosis in zip(sums.returns, self.diagnoses, strict=True)
         ]
 
@@ -39,7 +41,7 @@ class WeightedImportanceSampling(NamedTuple):
         inverse_normalizers = sums.normalized(np.ones_like(mean_rewards))
         all_influences = self.weights.total(_influences, mean_rewards, inverse_normalizers)
         return [
-            diagnosis.judged(Estimate(float(rewards.sum()), influences, 0.0, []), self_normalized=True)
+            diagnosis.judged(Estimate(float(rewards.sum()), influences, 0.0, []), scan.confidence, self_normalized=True)
             for rewards, influences, diagnosis in zip(mean_rewards, all_influences, self.diagnoses, strict=True)
         ]
 

@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from offpol_agents.evaluation.diagnostics.models import MARKOV
-from offpol_agents.evaluation.diagnostics.weights import cut_short_doubt, tail_bias_bound, tail_matters
+from offpol_agents.evaluation.diagnostics.weights import (
+    cut_short_doubt,
+    tail_bias_bound,
+    tail_matters,
+    with_rare_outcomes,
+)
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear import assessment, plan
 from offpol_agents.evaluation.linear.fitting import LeastSquares
@@ -39,12 +44,14 @@ class LoggedPolicy(NamedTuple):
         episodes = scan.survey.episodes
         cut_mass = sums.logged_cut_mass[k] / episodes
         returns = scan.return_range[:, k]
+        value, influences = sums.mean_and_influences(sums.logged_returns[k])
         estimate = Estimate(
-            *sums.mean_and_influences(sums.logged_returns[k]),
+            value=value,
+            influences=influences,
             bias_bound=tail_bias_bound(cut_mass, abs(returns).max()),
             doubts=[],
-            extra_variance=2 * (np.ptp(returns) / episodes) ** 2,
         )
+        estimate = with_rare_outcomes(estimate, np.ptp(returns), episodes, scan.confidence)
         if episodes < _MIN_EPISODES:
             return estimate.doubted(f"The log has only {episodes} episodes.")
         if tail_matters(cut_mass, estimate.bias_bound, estimate.standard_error):

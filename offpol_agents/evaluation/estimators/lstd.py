@@ -70,7 +70,7 @@ class LSTD:
             errors = np.mean([each.errors for each in residuals], 0)
             estimate = estimate.doubted(*self.checks.test_markov(k, errors, residuals[0].weights))
             if not (is_exact or estimate.doubts):
-                estimate = estimate.doubted(*self.checks.residual_doubts(estimate, self.checks.corrections(k, errors)))
+                estimate = estimate.doubted(*self.checks.residual_doubts(k, estimate, errors))
             found.append(estimate._replace(assumptions=self._assumptions()))
         return found
 

@@ -9,19 +9,31 @@ from numpy.typing import NDArray
 
 from offpol_agents.evaluation.models.base import CrossFitted, QFunction, States, training_rows
 from offpol_agents.evaluation.models.regressors import Pairs, Predictor, Regressor
+from offpol_agents.evaluation.scan.episodes import uniform_hash
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.sample import FOLDS, EpisodeSample
 from offpol_agents.evaluation.scan.steps import Flags, importance_ratios
+from offpol_agents.evaluation.scan.survey import SEGMENT
 from offpol_gym.checks import Array
 
-FULL_ITERATIONS = 40
-QUICK_ITERATIONS = 2  # enough for a control variate
 _TOLERANCE = 0.01  # the share of a value that may still rest on the first guess
 _PREDICTIONS = 1_500_000  # in a pass over the log; beyond this, the target's actions are sampled
 _MIN_ACTIONS = 2
 _MAX_ACTIONS = 32
 _TRAINING_ACTIONS = 4
 _CHUNK_NUMBERS = 4_000_000
+
+
+class Effort(NamedTuple):
+    """Limits on fitting a model to sequential data. One step takes one fit to the whole sample."""
+
+    iterations: int
+    rows: int
+
+
+FULL = Effort(iterations=40, rows=60_000)
+CONTROL_VARIATE = Effort(iterations=2, rows=30_000)
+LEAST = Effort(iterations=1, rows=10_000)
 
 
 class RegressedQ(NamedTuple):
@@ -95,17 +107,20 @@ class _Problem(NamedTuple):
         return math.ceil(math.log(_TOLERANCE) / math.log(bootstrapped)) if bootstrapped < 1 - 1e-9 else math.inf
 
 
-def fit_q(scan: LogScan, sample: EpisodeSample, regressor: Regressor, max_iterations: int) -> CrossFitted:
+def fit_q(scan: LogScan, sample: EpisodeSample, regressor: Regressor, effort: Effort) -> CrossFitted:
     """Cross-fit every prediction's action values.
 
     Args:
         scan: the log and the question.
         sample: the scan's, with behaviour probabilities, and within the horizon.
         regressor: the kind of model.
-        max_iterations: how often each model may be refitted to new targets.
+        effort: how much work each model may take.
     """
     inputs = regressor.encode(sample.steps.observations)
-    folds = sample.folds
+    used = _whole_episodes(sample, sample.size if scan.one_step else effort.rows * FOLDS // (FOLDS - 1))
+    folds = sample.folds[used]
+    all_rows = np.zeros((FOLDS, sample.size), bool)
+    all_rows[:, used] = [training_rows(folds, fold) for fold in range(FOLDS)]
     max_actions = min(_MAX_ACTIONS, max(_MIN_ACTIONS, _PREDICTIONS // len(scan.log)))
     functions: list[list[QFunction]] = []
     converged = True
@@ -121,11 +136,17 @@ def fit_q(scan: LogScan, sample: EpisodeSample, regressor: Regressor, max_iterat
             level_effect=sample.sum_backward(discounts - 1, traces),
             bounds=scan.value_bounds[:, k],
         )
-        iterations = int(min(problem.iterations, max_iterations))
-        converged &= iterations in (problem.iterations, FULL_ITERATIONS)
-        fitted = [_iterate(problem, regressor, training_rows(folds, fold), iterations) for fold in range(FOLDS)]
+        iterations = int(min(problem.iterations, effort.iterations))
+        converged &= effort == FULL or (iterations == problem.iterations and bool(used.all()))
+        fitted = [_iterate(problem, regressor, rows, iterations) for rows in all_rows]
         functions.append([RegressedQ(predict, problem.bounds, max_actions) for predict in fitted])
     return CrossFitted(regressor.encode, functions, regressor.description, converged)
+
+
+def _whole_episodes(sample: EpisodeSample, rows: int) -> Flags:
+    """About so many of the sample's steps, in whole episodes or segments of long ones."""
+    chances = uniform_hash(sample.heads, sample.ages // SEGMENT, seed=4)
+    return (chances < rows / sample.size) | (chances == chances.min())
 
 
 def _iterate(problem: _Problem, regressor: Regressor, rows: Flags, iterations: int) -> Predictor:
