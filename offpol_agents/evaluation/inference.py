@@ -39,7 +39,8 @@ class Estimate(NamedTuple):
     assumptions: Sequence[str] = ()
     extra_variance: float = 0.0  # what the influences miss, such as outcomes that are too rare to be in the log
     step_influences: Array | None = None  # by clusters of steps, where those are uncorrelated; they give a surer error
-    must_cover: Interval | None = None  # another estimate of the same value, whose interval this one's has to include
+    min_degrees_of_freedom: float = 1.0  # more where `must_cover` already allows for a few decisive episodes
+    must_cover: Interval | None = None  # a range that the interval has to include
 
     def doubted(self, *doubts: str) -> "Estimate":
         """The same estimate, with more reasons for doubt."""
@@ -63,10 +64,10 @@ def degrees_of_freedom(influences: Array) -> float:
     return max(1.0, (scaled @ scaled) ** 2 / np.sum(scaled**4))
 
 
-def _student_quantile(influences: Array, confidence: float) -> float:
+def _student_quantile(influences: Array, min_degrees_of_freedom: float, confidence: float) -> float:
     from scipy.special import stdtrit
 
-    return float(stdtrit(degrees_of_freedom(influences), (1 + confidence) / 2))
+    return float(stdtrit(max(degrees_of_freedom(influences), min_degrees_of_freedom), (1 + confidence) / 2))
 
 
 def _skew_correction(influences: Array, quantile: float, standard_error: float) -> float:
@@ -79,7 +80,7 @@ def _skew_correction(influences: Array, quantile: float, standard_error: float) 
 
 
 def _own_interval(estimate: Estimate, confidence: float) -> Interval:
-    quantile = _student_quantile(estimate.best_influences, confidence)
+    quantile = _student_quantile(estimate.best_influences, estimate.min_degrees_of_freedom, confidence)
     half_width = quantile * estimate.standard_error + estimate.bias_bound
     skew_correction = _skew_correction(estimate.best_influences, quantile, estimate.standard_error)
     low = estimate.value - half_width + min(skew_correction, 0)
@@ -109,7 +110,8 @@ def difference(first: Estimate, second: Estimate, confidence: float) -> Interval
         influences = first.influences - second.influences
     standard_error = np.sqrt(influences @ influences + first.extra_variance + second.extra_variance)
     bias_bound = _total_bias_bound(first, confidence) + _total_bias_bound(second, confidence)
-    half_width = float(_student_quantile(influences, confidence) * standard_error + bias_bound)
+    min_degrees_of_freedom = max(first.min_degrees_of_freedom, second.min_degrees_of_freedom)
+    half_width = float(_student_quantile(influences, min_degrees_of_freedom, confidence) * standard_error + bias_bound)
     value = first.value - second.value
     return Interval(value, value - half_width, value + half_width)
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -156,7 +157,8 @@ def _intervals(scan: LogScan, estimates: Sequence[Estimate]) -> Estimates:
     return Estimates(value, low, high, np.array([not doubts for doubts in reasons]), reasons)
 
 
-class _Predictor(NamedTuple):
+@dataclass(frozen=True)
+class _Predictor:
     """`Evaluation.predict`: each prediction's values from its own model."""
 
     parser: ObservationParser

@@ -18,6 +18,8 @@ def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> s
     models = _models_in_order(options, candidates, k)
     if "dr" not in candidates.estimates:
         order = models
+    elif scan.one_step and scan.countable and scan.table is None and options.features is None:
+        return "dr"  # where the weights fall short in one step, nothing can check a model either
     elif scan.log.has_probabilities:
         order = [*models[:1], "dr", *models] if _table_is_best(scan, options, candidates, k) else ["dr", *models]
     elif options.features is not None or (not scan.countable and "lstd" in models):

@@ -9,6 +9,7 @@ from offpol_agents.evaluation import inference
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.diagnostics import residuals
 from offpol_agents.evaluation.diagnostics.markov import MarkovTest
+from offpol_agents.evaluation.diagnostics.weights import RATIO_STANDARD_ERRORS, Mean, ratio_doubt
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear import assessment, plan
 from offpol_agents.evaluation.linear.fitting import LeastSquares
@@ -90,13 +91,23 @@ class ModelChecks:
         from_starts = self._scan.at is None
         return list(residuals.corrections(sample, self.visits[k].weights, ratios, discounts, errors, from_starts))
 
+    def support_doubts(self, k: int) -> list[str]:
+        """A model that shares values among states can't see by itself that some of them lack the target's actions."""
+        if not self._scan.countable:
+            return []  # a model of such actions may reach a bound that the ratios miss, and has checks of its own
+        ratios = importance_ratios(self._weights.sample.steps, k)
+        mean = Mean(ratios.mean(), ratios.std() / np.sqrt(len(ratios)))
+        estimated = not self._scan.log.has_probabilities
+        is_off = mean.is_off(RATIO_STANDARD_ERRORS) and not (estimated and mean.value > 1)
+        return [ratio_doubt(mean.value, estimated)] if is_off else []
+
     def residual_doubts(self, k: int, estimate: Estimate, errors: Array) -> list[str]:
         """For a model whose interval comes from its own equations, which the residuals have to confirm."""
         found = self.corrections(k, errors)
         half_width = inference.interval(estimate, 0.95).half_width
         sampled_share = self._scan.sample.size / len(self._scan.log)
         misfit = residuals.misfit_doubts(found, estimate.value, half_width)
-        return misfit or residuals.unconfirmed_doubts(found[0], half_width, sampled_share)
+        return misfit or self.support_doubts(k) or residuals.unconfirmed_doubts(found[0], half_width, sampled_share)
 
 
 def disagreement(model: Estimate, weighted: Estimate) -> list[str]:
@@ -105,6 +116,6 @@ def disagreement(model: Estimate, weighted: Estimate) -> list[str]:
     if gap.low <= 0 <= gap.high:
         return []
     return [
-        f"The model gives {model.value:.4g}, and the importance weights {weighted.value:.4g}, which is more than chance "
-        "explains. The observations are not Markov, the model does not fit, or the behavior probabilities are wrong."
+        f"The model gives {model.value:.4g}, and the importance weights {weighted.value:.4g}, too far apart for "
+        "chance. The observations are not Markov, the model does not fit, or the behavior probabilities are wrong."
     ]

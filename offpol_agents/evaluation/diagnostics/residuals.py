@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offpol_agents.evaluation.scan.additive import sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_gym.checks import Array
@@ -55,7 +56,7 @@ def corrections(
         if look_back in _LOOK_BACKS:
             value = weights @ errors
             shares = abs(weights) / max(abs(weights).sum(), 1e-300)
-            influences = np.bincount(sample.clusters, weights * errors - value * shares, CLUSTERS)
+            influences = sum_by(sample.clusters, weights * errors - value * shares, CLUSTERS)
             yield Correction(look_back, float(value), influences, effective_steps)
         weights = np.where(sample.follows, ratios * np.roll(discounts * weights, 1), weights)
         weights[first] = ratios[first] / max(first.sum(), 1)
@@ -82,6 +83,8 @@ def unconfirmed_doubts(correction: Correction, half_width: float, sampled_share:
         half_width: of the model's 95% interval.
         sampled_share: how much of the log the correction is from. The noise that this adds is not held against it.
     """
+    if correction.effective_steps < _MIN_EFFECTIVE_STEPS * sampled_share:
+        return [f"The model can be checked on the equivalent of only {correction.effective_steps:.0f} steps. Log more."]
     noise = 2 * correction.standard_error
     reach = max(abs(correction.value) - noise * np.sqrt(1 - sampled_share), 0) + noise * np.sqrt(sampled_share)
     if reach <= _MAX_REACH * half_width:

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offpol_agents.evaluation.inference import Estimate, Interval, degrees_of_freedom
+from offpol_agents.evaluation.diagnostics import rare_outcomes
+from offpol_agents.evaluation.diagnostics.rare_outcomes import Exposure
+from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear.action_checks import MEAN_TOLERANCE
-from offpol_agents.evaluation.linear.assessment import ROUNDING
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
 
@@ -16,9 +17,8 @@ MAX_MISSING_MASS = 0.01
 _MAX_CUT_MASS = 0.1  # up to which a bias bound may stand in for what follows the cuts
 _MIN_EPISODES_AT_ANY_AGE = 20
 _MIN_EPISODES_TO_CHECK = 30
-_FEW_OUTCOMES = 5
 _ARITHMETIC = 1e-9  # of the returns' size: the error of a log with no noise
-_RATIO_STANDARD_ERRORS = 4.0
+RATIO_STANDARD_ERRORS = 4.0
 _WEIGHT_STANDARD_ERRORS = 3.0
 
 
@@ -37,64 +37,59 @@ class WeightDiagnosis(NamedTuple):
 
     estimated: bool  # the probabilities are not the log's own
     episodes: int
-    effective_episodes: float
+    exposure: Exposure
     mean_ratio: Mean  # over steps
     mean_weight: Mean  # over episodes
     unsupported_mass: float  # after an action that the behaviour never takes
     thin_mass: float  # at ages where a few episodes hold all the weight
     cut_mass: float  # after the episodes were cut short
     return_size: float  # the largest absolute return in the log
-    return_span: float  # its highest less its lowest
 
     @property
     def is_calibrated(self) -> bool:
         """Whether the weights average 1, as they must if they are right and cover the target."""
         return not (
             self.unsupported_mass > MAX_MISSING_MASS
-            or self.mean_ratio.is_off(_RATIO_STANDARD_ERRORS)
+            or self.mean_ratio.is_off(RATIO_STANDARD_ERRORS)
             or self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS)
         )
 
     @property
     def can_check_a_model(self) -> bool:
-        return self.is_calibrated and not self.estimated and self.effective_episodes >= _MIN_EPISODES_TO_CHECK
+        return self.is_calibrated and not self.estimated and self.exposure.effective_episodes >= _MIN_EPISODES_TO_CHECK
 
     @property
     def may_suffice(self) -> bool:
         """Whether the checks pass that need no estimate."""
-        enough = self.effective_episodes >= MIN_EFFECTIVE_EPISODES
+        enough = self.exposure.effective_episodes >= MIN_EFFECTIVE_EPISODES
         return enough and self.is_calibrated and self.cut_mass + self.thin_mass <= MAX_MISSING_MASS
 
     def judged(self, estimate: Estimate, confidence: float, self_normalized: bool) -> Estimate:
         """An estimate that rests on these weights, with its bias bound, doubts and assumptions."""
         shortfall = max(abs(self.mean_weight.value - 1) - 2 * self.mean_weight.standard_error, 0)
         misweighted = min(self.unsupported_mass + shortfall, 1)
-        scale = self.return_span if self_normalized else max(self.return_span, self.return_size)
+        scale = self.exposure.return_span if self_normalized else max(self.exposure.return_span, self.return_size)
         tail_bias = tail_bias_bound(self.cut_mass + self.thin_mass, self.return_size)
         doubts = list(self._doubts())
         if not doubts and tail_matters(self.cut_mass + self.thin_mass, tail_bias, estimate.standard_error):
             doubts.append(self._tail_doubt())
         bias_bound = misweighted * scale + tail_bias + _ARITHMETIC * self.return_size
         estimate = estimate._replace(bias_bound=bias_bound, assumptions=self._assumptions()).doubted(*doubts)
-        return with_rare_outcomes(estimate, self.return_span, self.effective_episodes, confidence)
+        return rare_outcomes.widened(estimate, self.exposure, confidence)
 
     def _doubts(self) -> Iterator[str]:
-        kind = "estimated importance ratios" if self.estimated else "importance ratios"
         if self.unsupported_mass > MAX_MISSING_MASS:
             yield (
                 f"The log does not cover the target policy: about {min(self.unsupported_mass, 1):.0%} of its future "
                 "follows actions that the behavior never takes. Log a behavior that takes them."
             )
-        elif self.mean_ratio.is_off(_RATIO_STANDARD_ERRORS):
+        elif self.mean_ratio.is_off(RATIO_STANDARD_ERRORS):
+            yield ratio_doubt(self.mean_ratio.value, self.estimated)
+        elif not self.exposure.effective_episodes >= MIN_EFFECTIVE_EPISODES:
             yield (
-                f"The {kind} average {self.mean_ratio.value:.3g}, and should average 1. Either the behavior "
-                "probabilities are wrong, or the log does not cover the target policy."
-            )
-        elif not self.effective_episodes >= MIN_EFFECTIVE_EPISODES:
-            yield (
-                f"The importance weights have an effective sample size of {self.effective_episodes:.0f} episodes, of "
-                f"the log's {self.episodes:,}, and {MIN_EFFECTIVE_EPISODES} are needed. Log more episodes, or use a "
-                "behavior that is nearer to the target."
+                f"The importance weights have an effective sample size of {self.exposure.effective_episodes:.0f} "
+                f"episodes, of the log's {self.episodes:,}, and {MIN_EFFECTIVE_EPISODES} are needed. Log more "
+                "episodes, or use a behavior that is nearer to the target."
             )
         elif self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS):
             yield (
@@ -120,15 +115,16 @@ class WeightDiagnosis(NamedTuple):
         return [probabilities, "The behavior sometimes takes every action that the target policy takes."]
 
 
-def with_rare_outcomes(estimate: Estimate, return_span: float, episodes: float, confidence: float) -> Estimate:
-    """Widen an interval whose variance rests on a few episodes, or on none, by the rule of three.
-
-    At 95%, an outcome that n episodes never show may still have a chance of 3 / n, and differ by the returns' span.
-    """
-    is_rounding = estimate.standard_error <= ROUNDING * return_span
-    scarcity = 1 if is_rounding else min(1, _FEW_OUTCOMES / degrees_of_freedom(estimate.influences))
-    reach = scarcity * min(-np.log(1 - confidence) / max(episodes, 1), 1) * return_span + estimate.bias_bound
-    return estimate._replace(must_cover=Interval(estimate.value, estimate.value - reach, estimate.value + reach))
+def ratio_doubt(mean: float, estimated: bool) -> str:
+    if estimated:
+        return (
+            f"The estimated importance ratios average {mean:.3g}, and should average 1. Either the log does not cover "
+            "the target policy, or it is too small to estimate the behavior probabilities. Log them, or log more."
+        )
+    return (
+        f"The importance ratios average {mean:.3g}, and should average 1. Either the log does not cover the target "
+        "policy, or its behavior probabilities are wrong."
+    )
 
 
 def tail_bias_bound(mass: float, return_size: float) -> float:
@@ -158,20 +154,26 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
     for k, (lowest, highest) in enumerate(scan.return_range.T):
         mean_weight, influences = sums.mean_and_influences(sums.masses[k])
         total_mass = max(mean_weight * episodes, 1e-300)
+        squared_mass = max(sums.squared_mass[k], 1e-300)
         mean_ratio = sums.ratio[k] / sums.steps
         ratio_variance = max(sums.squared_ratio[k] / sums.steps - mean_ratio**2, 0)
         found.append(
             WeightDiagnosis(
                 estimated=not scan.log.has_probabilities,
                 episodes=episodes,
-                effective_episodes=total_mass**2 / max(sums.squared_mass[k], 1e-300),
+                exposure=Exposure(
+                    return_span=highest - lowest,
+                    effective_episodes=total_mass**2 / squared_mass,
+                    cluster_weights=sums.masses[k] / total_mass,
+                    mean_weight=1 / np.count_nonzero(sums.episodes),
+                    heavy_weight=sums.cubed_mass[k] / squared_mass / total_mass,
+                ),
                 mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / sums.steps)),
                 mean_weight=Mean(mean_weight, float(np.linalg.norm(influences))),
                 unsupported_mass=unsupported[k] * max(sums.discounted_steps[k] / total_mass, 1),
                 thin_mass=max(1 - well_covered_mass[k], 0) * is_thin[k].any(),
                 cut_mass=sums.cut_mass[k] / total_mass,
                 return_size=max(-lowest, highest),
-                return_span=highest - lowest,
             )
         )
     return found

@@ -1,6 +1,7 @@
 """Fitted Q evaluation with a regressor: the model's own value of the states that are asked about."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +13,7 @@ from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, cut_s
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear.assessment import ROUNDING
 from offpol_agents.evaluation.models.base import CrossFitted, States
+from offpol_agents.evaluation.scan.additive import sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
@@ -19,7 +21,8 @@ from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import distinct
 
 
-class RegressedValues(NamedTuple):
+@dataclass(frozen=True)
+class RegressedValues:
     """The mean of the folds' models, as a `ValueFunction`."""
 
     targets: TargetPolicies
@@ -89,7 +92,7 @@ class FittedQEvaluation:
     def _of_starts(self, scan: LogScan, k: int, states: States) -> Estimate:
         first = scan.sample.steps.piece.first
         values = self._model.state_values(k, states, scan.sample.folds, first)[first]
-        influences = np.bincount(scan.sample.clusters[first], (values - values.mean()) / len(values), CLUSTERS)
+        influences = sum_by(scan.sample.clusters[first], (values - values.mean()) / len(values), CLUSTERS)
         return Estimate(float(values.mean()), influences, 0.0, [])
 
     def _of_chosen(self, scan: LogScan, k: int, by_fold: Array, errors: Array) -> Estimate:
@@ -109,6 +112,7 @@ class FittedQEvaluation:
             assumptions=[MARKOV, f"The action values can be fitted by {self._model.description}."],
         )
         doubts = [*visits.doubts, *self._checks.test_markov(k, errors, visits.weights), *_horizon_doubts(scan, k)]
+        doubts = doubts or self._checks.support_doubts(k)
         if not self._model.converged:
             doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')
         doubts = doubts or misfit_doubts(corrections, estimate.value, 2 * estimate.standard_error + estimate.bias_bound)

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offpol_agents.evaluation.diagnostics import rare_outcomes
 from offpol_agents.evaluation.diagnostics.models import MARKOV
 from offpol_agents.evaluation.diagnostics.weights import (
     cut_short_doubt,
     tail_bias_bound,
     tail_matters,
-    with_rare_outcomes,
 )
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear import assessment, plan
@@ -51,7 +51,14 @@ class LoggedPolicy(NamedTuple):
             bias_bound=tail_bias_bound(cut_mass, abs(returns).max()),
             doubts=[],
         )
-        estimate = with_rare_outcomes(estimate, np.ptp(returns), episodes, scan.confidence)
+        exposure = rare_outcomes.Exposure(
+            return_span=np.ptp(returns),
+            effective_episodes=episodes,
+            cluster_weights=sums.episodes / episodes,
+            mean_weight=1 / np.count_nonzero(sums.episodes),
+            heavy_weight=1 / episodes,
+        )
+        estimate = rare_outcomes.widened(estimate, exposure, scan.confidence)
         if episodes < _MIN_EPISODES:
             return estimate.doubted(f"The log has only {episodes} episodes.")
         if tail_matters(cut_mass, estimate.bias_bound, estimate.standard_error):

@@ -9,6 +9,7 @@ from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
 from offpol_agents.evaluation.estimators.base import ValueFunction
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear import assessment
+from offpol_agents.evaluation.linear.action_checks import MAX_UNREACHED
 from offpol_agents.evaluation.linear.bases import Table, UserFeatures
 from offpol_agents.evaluation.linear.fitting import Fit, LeastSquares
 from offpol_agents.evaluation.linear.values import LinearValues
@@ -69,7 +70,8 @@ class LSTD:
             estimate = assessment.assess(self.equations, self.fits[k], self.context(k), k)
             errors = np.mean([each.errors for each in residuals], 0)
             estimate = estimate.doubted(*self.checks.test_markov(k, errors, residuals[0].weights))
-            if not (is_exact or estimate.doubts):
+            ratios_are_blind = bool(plan.ratio_checks) and plan.ratio_checks[k].unreached > MAX_UNREACHED
+            if not (is_exact or ratios_are_blind or estimate.doubts):
                 estimate = estimate.doubted(*self.checks.residual_doubts(k, estimate, errors))
             found.append(estimate._replace(assumptions=self._assumptions()))
         return found

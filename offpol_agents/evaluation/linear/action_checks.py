@@ -43,9 +43,9 @@ class ActionEvidence(Additive):
             binned_error=_by_bin(compared.logged_bins, sizes * errors),
             uncovered=uncovered,
             weight=sizes.sum(),
-            value=sizes @ values,
-            squared_value=sizes @ values**2,
-            squared_error=sizes @ errors**2,
+            value=float(sizes @ values),
+            squared_value=float(sizes @ values**2),
+            squared_error=float(sizes @ errors**2),
         )
 
     @property

@@ -154,7 +154,7 @@ class ChoiceFeatures:
         return draws
 
     def beyond(self, points: Array) -> Flags:
-        return self._basis.coordinates(points)[:, self._unseen].any(1)
+        return np.count_nonzero(self._basis.coordinates(points)[:, self._unseen], axis=1) > 0
 
     def features(self, points: Array, moments: ActionMoments) -> Array:
         y = self._basis.coordinates(points)

@@ -10,7 +10,7 @@ from scipy import sparse
 from offpol_agents.evaluation.linear.bases import Basis, Kernels, Matrix, Table, in_all_copies
 from offpol_agents.evaluation.linear.density_ratio import DensityRatioClassifier
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
-from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.additive import Additive, sum_by
 from offpol_agents.evaluation.scan.steps import importance_ratios
 from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices, Steps
@@ -65,7 +65,7 @@ class Terms(NamedTuple):
         """(m, copies): the steps' amounts, summed by observation and copy."""
         count, copies = self.shares.shape
         if self.mixture is None:
-            return np.bincount(states * copies + self.copy, amounts, count * copies).reshape(count, copies) + 0.0
+            return sum_by(states * copies + self.copy, amounts, count * copies).reshape(count, copies)
         return np.column_stack([np.bincount(states, amounts * share, count) for share in self.mixture.T])
 
 
@@ -145,7 +145,7 @@ def _table_products(x: sparse.csr_array, steps: Steps, terms: Terms, discounts: 
     width = terms.shares.shape[1] * states
     going_on = discounts > 0
     entries = discounts[going_on], (pairs[going_on], x.indices[steps.there[going_on]])
-    return np.bincount(pairs, minlength=width) + 0.0, sparse.csr_array(entries, (width, states))
+    return sum_by(pairs, None, width), sparse.csr_array(entries, (width, states))
 
 
 def _dense_products(x: Array, steps: Steps, terms: Terms, discounts: Array) -> tuple[Matrix, Matrix]:

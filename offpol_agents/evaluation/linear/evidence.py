@@ -15,7 +15,7 @@ from offpol_agents.evaluation.linear.action_checks import ActionEvidence
 from offpol_agents.evaluation.linear.bases import Kernels, Matrix, Table
 from offpol_agents.evaluation.linear.equations import LinearModel, Terms, terms_of
 from offpol_agents.evaluation.linear.solving import Solution
-from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.additive import Additive, sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS, clusters_of
 from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices, Steps
@@ -154,15 +154,15 @@ def _of_steps(
     payments = c * steps.cumulants[k]
     by_step = isinstance(model.basis, Table)
     evidence = Evidence(
-        influences=np.bincount(clusters.by_episode, found.influences, CLUSTERS),
-        step_influences=np.bincount(clusters.by_step, found.influences, CLUSTERS) if by_step else np.zeros(0),
-        start_values=np.bincount(clusters.by_episode[first], start_values, CLUSTERS),
-        step_start_values=np.bincount(clusters.by_step[first], start_values, CLUSTERS) if by_step else np.zeros(0),
+        influences=sum_by(clusters.by_episode, found.influences, CLUSTERS),
+        step_influences=sum_by(clusters.by_step, found.influences, CLUSTERS) if by_step else np.zeros(0),
+        start_values=sum_by(clusters.by_episode[first], start_values, CLUSTERS),
+        step_start_values=sum_by(clusters.by_step[first], start_values, CLUSTERS) if by_step else np.zeros(0),
         weight=c.sum(),
         absolute_weight=abs(c).sum(),
-        squared_weight=c @ c,
+        squared_weight=float(c @ c),
         terminal_mass=(c - passed_on).sum(),
-        squared_error=found.errors**2 @ counted,
+        squared_error=float(found.errors**2 @ counted),
         steps=counted.sum(),
         payment=abs(payments).sum(),
         squared_payment=payments @ payments,
@@ -174,7 +174,7 @@ def _of_steps(
     )
     if model.action_basis is not None:
         compared = model.classifiers[k].compare(steps)
-        uncovered = _by_cell(model, steps, terms, x, compared.uncovered + 0.0)
+        uncovered = _by_cell(model, steps, terms, x, compared.uncovered.astype(np.float64))
         evidence.actions = ActionEvidence.of(compared, uncovered, c, found.values, found.errors)
     return evidence
 

@@ -15,9 +15,9 @@ from offpol_gym.predictions.logged import Indices, Steps
 class States(NamedTuple):
     """n states in which one prediction's values are wanted. They share m observations."""
 
-    inputs: Matrix  # (m, ...): the observations, as the model's `encode` gives them
+    inputs: Any  # (m, ...): the observations, as the model's `encode` gives them
     policy: Array  # (m, A) probabilities of the target; or (m, draws, size) of its actions, where those are many
-    index: Indices  # (n,): each state's observation
+    rows: Indices  # (n,): each state's observation
     steps_left: Indices | None  # (n,): up to the horizon, this one included
     noise: Array  # (n,): uniform in [0, 1), for choosing among many actions
 
@@ -30,11 +30,11 @@ class States(NamedTuple):
 
     def following(self, steps: Steps) -> "States":
         """The states that those steps lead to."""
-        return self._replace(index=steps.there, steps_left=None if self.steps_left is None else self.steps_left - 1)
+        return self._replace(rows=steps.there, steps_left=None if self.steps_left is None else self.steps_left - 1)
 
     def select(self, chosen: slice | Flags | Indices) -> "States":
         steps_left = None if self.steps_left is None else self.steps_left[chosen]
-        return self._replace(index=self.index[chosen], steps_left=steps_left, noise=self.noise[chosen])
+        return self._replace(rows=self.rows[chosen], steps_left=steps_left, noise=self.noise[chosen])
 
 
 class QFunction(Protocol):

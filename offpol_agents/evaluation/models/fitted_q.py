@@ -52,25 +52,25 @@ class RegressedQ(NamedTuple):
         return values.clip(*self.bounds)
 
     def state_values(self, states: States, exact: bool = False) -> Array:
-        values = np.empty(len(states.index))
+        values = np.empty(len(states.rows))
         count = states.policy.shape[1] if exact else self.max_actions
         for rows in _chunks(states, count):
             chunk = states.select(rows)
             owners, actions, weights = _actions_to_average(chunk, count)
             terms = weights * self.action_values(chunk.select(owners), actions)
-            values[rows] = np.bincount(owners, terms, len(chunk.index))
+            values[rows] = np.bincount(owners, terms, len(chunk.rows))
         return values
 
 
 def _chunks(states: States, actions: int) -> Iterator[slice]:
     width = states.inputs.shape[1] if isinstance(states.inputs, np.ndarray) else 64
     size = max(1, _CHUNK_NUMBERS // (actions * width + states.policy[0].size))
-    return (slice(first, first + size) for first in range(0, len(states.index), size))
+    return (slice(first, first + size) for first in range(0, len(states.rows), size))
 
 
 def _actions_to_average(states: States, count: int) -> tuple[NDArray[np.intp], NDArray[Any], Array]:
     """Each action's state, the action, and its weight. A policy with more than `count` is sampled systematically."""
-    policy = states.policy[states.index]
+    policy = states.policy[states.rows]
     if policy.ndim == 3:
         draws = policy[:, :count]
         owners = np.arange(len(draws)).repeat(draws.shape[1])
@@ -83,8 +83,8 @@ def _actions_to_average(states: States, count: int) -> tuple[NDArray[np.intp], N
 
 
 def pairs_of(states: States, actions: NDArray[Any]) -> Pairs:
-    probabilities = states.policy[states.index, actions] if states.policy.ndim == 2 else None
-    return Pairs(states.inputs[states.index], actions, probabilities, states.steps_left)
+    probabilities = states.policy[states.rows, actions] if states.policy.ndim == 2 else None
+    return Pairs(states.inputs[states.rows], actions, probabilities, states.steps_left)
 
 
 class _Problem(NamedTuple):

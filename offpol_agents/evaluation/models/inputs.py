@@ -34,4 +34,4 @@ class ObservationInputs:
         if self._table is None:
             return observations.reshape(len(observations), -1).astype(np.float64, copy=False)
         codes = self._table.indices(observations)[:, None]
-        return codes + 0.0 if self.categorical else (codes == np.arange(self._table.size)) + 0.0
+        return (codes if self.categorical else codes == np.arange(self._table.size)).astype(np.float64)

@@ -48,11 +48,11 @@ class QTable:
         return 0 if states.steps_left is None else (states.steps_left - 1) // self._spacing
 
     def action_values(self, states: States, actions: NDArray[Any]) -> Array:
-        pairs = actions * self._state_values.shape[1] + states.inputs[states.index]
+        pairs = actions * self._state_values.shape[1] + states.inputs[states.rows]
         return self._action_values[self._tables(states), pairs]
 
     def state_values(self, states: States, exact: bool = False) -> Array:
-        return self._state_values[self._tables(states), states.inputs[states.index]]
+        return self._state_values[self._tables(states), states.inputs[states.rows]]
 
 
 def fit_tables(scan: LogScan) -> CrossFitted:

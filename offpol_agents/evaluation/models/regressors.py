@@ -1,6 +1,7 @@
 """Regressions from a state and an action to a value: boosted trees, the user's own model, or a linear one."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -31,6 +32,11 @@ class Pairs(NamedTuple):
     probabilities: Array | None  # (n,): the target's, where actions can be counted
     steps_left: Indices | None
 
+    def select(self, rows: slice) -> "Pairs":
+        probabilities = None if self.probabilities is None else self.probabilities[rows]
+        steps_left = None if self.steps_left is None else self.steps_left[rows]
+        return Pairs(self.inputs[rows], self.actions[rows], probabilities, steps_left)
+
     def columns(self, actions: NDArray[Any]) -> Array:
         """All of it as one matrix, with these columns for the actions."""
         extra = [each for each in (self.probabilities, self.steps_left) if each is not None]
@@ -49,14 +55,16 @@ class Regressor(Protocol):
     def fit(self, pairs: Pairs, targets: Array) -> Predictor: ...
 
 
-class _Constant(NamedTuple):
+@dataclass(frozen=True)
+class _Constant:
     value: float
 
     def __call__(self, pairs: Pairs) -> Array:
         return np.full(len(pairs.actions), self.value)
 
 
-class _Fitted(NamedTuple):
+@dataclass(frozen=True)
+class _Fitted:
     """A scikit-learn model, and the function that makes its inputs."""
 
     model: Any
@@ -89,6 +97,7 @@ class BoostedTrees:
         model = HistGradientBoostingRegressor(
             learning_rate=0.2,
             max_iter=60,
+            min_samples_leaf=min(20, max(5, len(targets) // 100)),
             early_stopping=True,
             validation_fraction=0.15,
             n_iter_no_change=4,
@@ -99,7 +108,8 @@ class BoostedTrees:
         return _Fitted(model.fit(self._design(pairs), targets - targets.mean()), self._design, targets.mean())
 
 
-class _ForEachAction(NamedTuple):
+@dataclass(frozen=True)
+class _ForEachAction:
     models: list[Any]
 
     def __call__(self, pairs: Pairs) -> Array:
@@ -179,14 +189,14 @@ class LinearInFeatures:
             blocks = [x, sparse.csr_array((x.data, columns, x.indptr), (x.shape[0], x.shape[1] * self._actions))]
         else:
             blocks = [in_all_copies(x, self._basis(pairs.actions))]
-        if pairs.steps_left is not None:
+        if pairs.steps_left is not None and self._horizon is not None:
             blocks.append(sparse.csr_array(x * (pairs.steps_left / self._horizon)[:, None]))
         return sparse.hstack(blocks, "csr")
 
     def fit(self, pairs: Pairs, targets: Array) -> Predictor:
         entries = sparse.csr_array(pairs.inputs).nnz * (2 if self._basis is None else self._actions)
         rows = slice(None, None, 1 + entries // _LINEAR_NUMBERS)
-        design = self._design(Pairs(*(None if each is None else each[rows] for each in pairs)))
+        design = self._design(pairs.select(rows))
         # Each feature is measured against its largest size, so that no answer depends on its units.
         sizes = abs(design).max(axis=0).toarray().ravel()
         scale = 1 / np.where(sizes > 0, sizes, np.inf)

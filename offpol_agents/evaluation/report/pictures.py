@@ -95,6 +95,7 @@ def _draw_map(ax: "Axes", coverage: Coverage, target: Array, logged: Array, dime
     dots = ax.scatter(across, up, sizes, ratios.clip(1, 1000), norm=LogNorm(1, 1000), cmap="viridis", alpha=0.8)
     ax.scatter([], [], 90, color=dots.cmap(0.0), label="where the target goes")
     ax.figure.colorbar(dots, ax=ax, label="the target's share over the log's")
-    for set_label, dimension in zip((ax.set_xlabel, ax.set_ylabel), dimensions, strict=True):
-        set_label(_label(coverage.observation_columns, "observation", dimension, points.shape[1]), parse_math=False)
+    labels = [_label(coverage.observation_columns, "observation", each, points.shape[1]) for each in dimensions]
+    ax.set_xlabel(labels[0], parse_math=False)
+    ax.set_ylabel(labels[1], parse_math=False)
     ax.legend(framealpha=0.85, edgecolor="none")

@@ -76,8 +76,8 @@ def survey_shard(shard: Shard, targets: TargetPolicies, rates: Rates, piece_rows
         segments = ages // SEGMENT
         if not done:
             first_episode = piece.episode[0] if shard.index == 0 else -1  # always sampled, so that something is
-        chosen = uniform_hash(piece.episode, segments, seed=0) < rates.episode
-        chosen = np.flatnonzero(chosen | (piece.episode == first_episode) & (segments == 0))
+        is_drawn = uniform_hash(piece.episode, segments, seed=0) < rates.episode
+        chosen = np.flatnonzero(is_drawn | (piece.episode == first_episode) & (segments == 0))
         sampled_episodes.append(SampledEpisodes(rows.select(piece, chosen), done + chosen, 0 * chosen + shard.index))
         done += count
     assert cumulants is not None

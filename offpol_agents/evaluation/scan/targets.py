@@ -115,7 +115,7 @@ class BasisTargets(_Stacked):
         """`steps`, with `more_draws` filled in."""
         steps = super().steps(piece, repeats=False)
         rng = _generator(steps.observations, piece.episode)
-        return steps._replace(more_draws=[self._draws(*each, rng) for each in steps.more_draws])
+        return steps._replace(more_draws=[self._draws(policies, rows, rng) for policies, rows in steps.more_draws])
 
     def draws(self, observations: NDArray[Any]) -> list[Array]:
         """For each prediction, (m, draws, size) actions of its policy."""

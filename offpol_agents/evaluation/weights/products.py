@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offpol_agents.evaluation.scan.additive import sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS, OpenEpisodes, RunningSums, clusters_of
 from offpol_agents.evaluation.scan.sample import EpisodeSample, folds_of
 from offpol_agents.evaluation.scan.shards import Shard
@@ -38,7 +39,7 @@ class WeightedSteps(NamedTuple):
 
     def by_cluster(self, amounts: Array) -> Array:
         """(K, CLUSTERS) sums of (K, n) amounts."""
-        return np.array([np.bincount(self.clusters, each, CLUSTERS) for each in amounts])
+        return np.array([sum_by(self.clusters, each, CLUSTERS) for each in amounts])
 
 
 class Position(NamedTuple):

@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from offpol_agents.evaluation.models.base import training_rows
 from offpol_agents.evaluation.models.inputs import ObservationInputs
+from offpol_agents.evaluation.scan.additive import sum_by
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.masks import masks_of
 from offpol_agents.evaluation.scan.sample import FOLDS
@@ -30,7 +32,8 @@ def _frequencies(actions: Indices, count: int) -> Array:
     return (np.bincount(actions, minlength=count) + 1 / count) / (len(actions) + 1)
 
 
-class _Frequencies(NamedTuple):
+@dataclass(frozen=True)
+class _Frequencies:
     """Of the actions, in the whole log or in each state."""
 
     table: Array  # (states, A), or (1, A)
@@ -39,7 +42,8 @@ class _Frequencies(NamedTuple):
         return self.table[inputs[:, 0].astype(np.intp) if len(self.table) > 1 else np.zeros(len(inputs), np.intp)]
 
 
-class _Learned(NamedTuple):
+@dataclass(frozen=True)
+class _Learned:
     model: Any
     actions: int
 
@@ -56,8 +60,8 @@ def _overall(inputs: Array, actions: Indices, count: int) -> Classifier:
 def _by_state(states: int, prior_steps: float) -> Trainer:
     def train(inputs: Array, actions: Indices, count: int) -> Classifier:
         pairs = inputs[:, 0].astype(np.intp) * count + actions
-        counts = np.bincount(pairs, minlength=states * count).reshape(states, count)
-        counts = counts + prior_steps * _frequencies(actions, count)
+        counts = sum_by(pairs, None, states * count).reshape(states, count)
+        counts += prior_steps * _frequencies(actions, count)
         return _Frequencies(counts / counts.sum(1, keepdims=True))
 
     return train
@@ -141,7 +145,7 @@ class PropensityModel:
 
     def _inputs(self, piece: Piece) -> Array:
         if self._table is not None:
-            return self._table.indices(piece.obs)[:, None] + 0.0
+            return self._table.indices(piece.obs)[:, None].astype(np.float64)
         inputs = self._encode(piece.obs)
         masks = masks_of(piece, self._actions) if self._masked else None
         return inputs if masks is None else np.hstack([inputs, masks])

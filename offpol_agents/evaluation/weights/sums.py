@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offpol_agents.evaluation.scan.additive import Additive
+from offpol_agents.evaluation.scan.additive import Additive, sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.weights.products import WeightedSteps
 from offpol_gym.checks import Array
@@ -30,6 +30,7 @@ class WeightSums(Additive):
     masses: Array  # Σ wm, which should average 1 for each episode
     # (K,):
     squared_mass: Array  # Σ w²m
+    cubed_mass: Array  # Σ w³m
     discounted_steps: Array  # Σ wΓ
     cut_mass: Array  # Σ wΓγ′ over the episodes' last steps
     logged_cut_mass: Array  # the same without w
@@ -42,7 +43,7 @@ class WeightSums(Additive):
     @classmethod
     def of(cls, batch: WeightedSteps, max_steps: int) -> "WeightSums":
         def by_age(amounts: Array) -> Array:
-            return np.array([np.bincount(batch.ages, each, max_steps) for each in amounts])
+            return np.array([sum_by(batch.ages, each, max_steps) for each in amounts])
 
         weights = batch.weights
         squares = np.square(weights)
@@ -60,13 +61,14 @@ class WeightSums(Additive):
             logged_returns=batch.by_cluster(rewards),
             masses=batch.by_cluster(weights * stopping),
             squared_mass=np.vecdot(squares, stopping),
+            cubed_mass=np.vecdot(squares * weights, stopping),
             discounted_steps=np.vecdot(weights, batch.discounting),
             cut_mass=np.vecdot(weights, cut),
             logged_cut_mass=cut.sum(1),
             ratio=batch.ratios.sum(1),
             squared_ratio=np.square(batch.ratios).sum(1),
             steps=len(batch.ages),
-            episodes=np.bincount(batch.clusters[batch.ages == 0], minlength=CLUSTERS) + 0.0,
+            episodes=sum_by(batch.clusters[batch.ages == 0], None, CLUSTERS),
         )
 
     @property
