@@ -16,29 +16,30 @@ _FEW_OUTCOMES = 5
 
 
 class Exposure(NamedTuple):
-    """How much one episode with another outcome could move an estimate."""
+    """How much one episode with another outcome could move an estimate. Weights are shares of the whole."""
 
-    return_span: float  # the highest return in the log less the lowest
+    return_span: float  # the highest outcome in the log less the lowest
     effective_episodes: float
-    cluster_weights: Array  # (CLUSTERS,): the sum of each cluster's importance weights, over the number of episodes
-    mean_weight: float  # of a cluster
-    heavy_weight: float  # that of an episode among those that make up the variance, likewise: Σ w³ / Σ w²
+    heavy_weight: float  # that of an episode among those that make up the variance: Σ w³ / Σ w²
+    cluster_weights: Array  # (CLUSTERS,): Σ w
+    cluster_sizes: Array  # (CLUSTERS,): the episodes in each
 
 
 def widened(estimate: Estimate, exposure: Exposure, confidence: float) -> Estimate:
     """Make the interval reach as far as a few more of the most extreme outcomes would move the value.
 
-    How many is the rule of three: an event that was never seen may still be expected -log(1 - confidence) times.
+    At 95%, an event that was never seen may still be expected 3.7 times. That is the rule of three, on two sides.
     """
     events = -np.log((1 - confidence) / 2)
-    # If next to nothing varies in the log, an outcome may differ by the whole span of the returns.
-    is_constant = estimate.standard_error <= ROUNDING * exposure.return_span
+    span = exposure.return_span
+    # If next to nothing varies in the log, an outcome may differ by the whole span.
+    is_constant = estimate.standard_error <= ROUNDING * span
     scarcity = 1 if is_constant else min(1, _FEW_OUTCOMES / degrees_of_freedom(estimate.influences)) ** 2
-    least = scarcity * exposure.return_span / max(exposure.effective_episodes, 1)
-    # Otherwise a heavy episode may have any outcome that an ordinary one had.
-    weights = exposure.cluster_weights
-    ordinary = (weights > 0) & (weights >= 0.99 * exposure.mean_weight)
-    residuals = np.clip(estimate.influences[ordinary] / weights[ordinary], -exposure.return_span, exposure.return_span)
+    least = scarcity * span / max(exposure.effective_episodes, 1)
+    # Otherwise a heavy episode may have any outcome that one of at least average weight had.
+    weights = exposure.cluster_weights / np.maximum(exposure.cluster_sizes, 1)
+    ordinary = weights * exposure.cluster_sizes.sum() > 0.99 * exposure.cluster_weights.sum()
+    residuals = np.clip(estimate.influences[ordinary] / weights[ordinary], -span, span)
     below = events * max(least, -exposure.heavy_weight * residuals.min(initial=0)) + estimate.bias_bound
     above = events * max(least, exposure.heavy_weight * residuals.max(initial=0)) + estimate.bias_bound
     reach = Interval(estimate.value, estimate.value - below, estimate.value + above)

@@ -165,7 +165,7 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
                     return_span=highest - lowest,
                     effective_episodes=total_mass**2 / squared_mass,
                     cluster_weights=sums.masses[k] / total_mass,
-                    mean_weight=1 / np.count_nonzero(sums.episodes),
+                    cluster_sizes=sums.episodes,
                     heavy_weight=sums.cubed_mass[k] / squared_mass / total_mass,
                 ),
                 mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / sums.steps)),

@@ -69,26 +69,26 @@ class DoublyRobust(NamedTuple):
         terms = self.weights.total(_Terms.of, self.model, mean_rewards, scan.horizon)
         found = []
         for k, diagnosis in enumerate(self.diagnoses):
-            # With this control variate alone, the mean is weighted importance sampling's.
+            # With this control variate in place of the model's, the mean would be weighted importance sampling's.
             normalizing = sums.episodes * mean_rewards[k].sum() - terms.weighted_means[k]
-            returns = sums.returns[k] + terms.bootstrap[k]
+            totals = sums.returns[k] + terms.bootstrap[k] + terms.model[k]
             if np.count_nonzero(sums.episodes) < _MIN_CLUSTERS:
-                value, influences = sums.mean_and_influences(returns + terms.model[k])
+                value, influences = sums.mean_and_influences(totals)
             else:
                 controls = np.column_stack([terms.model[k], diagnosis.return_size * terms.constant[k], normalizing])
-                value, influences = _regression_mean(returns + normalizing, controls, sums.episodes)
+                value, influences = _regression_mean(totals, controls, sums.episodes)
             estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), scan.confidence, self_normalized=True)
-            role = f"The model of the action values, {self.model.description}, only lowers the variance."
-            found.append(
-                estimate._replace(
-                    assumptions=[*estimate.assumptions, role] if not diagnosis.estimated else estimate.assumptions
-                )
-            )
+            if not diagnosis.estimated:
+                role = f"The model of the action values, {self.model.description}, only lowers the variance."
+                estimate = estimate._replace(assumptions=[*estimate.assumptions, role])
+            found.append(estimate)
         return found
 
 
 def _regression_mean(totals: Array, controls: Array, episodes: Array) -> tuple[float, Array]:
     """The mean for each episode, less what control variates explain, and its jackknife influences.
+
+    The coefficients are shrunk toward 0 by James and Stein's rule, since fitting them adds noise of its own.
 
     Args:
         totals: (clusters,) sums over the episodes.
@@ -98,9 +98,14 @@ def _regression_mean(totals: Array, controls: Array, episodes: Array) -> tuple[f
     count = episodes.sum()
     directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)
     directions = directions[:, sizes > _ROUNDING * max(sizes[0], np.linalg.norm(totals))]
-    explained = directions @ (directions.T @ (totals - totals.sum() / count * episodes))
-    value = (totals - explained).sum() / count
-    residuals = totals - explained - value * episodes
-    shares = (1 - directions @ directions.sum(0)) / count  # of each cluster in the value
     leverages = np.minimum(np.square(directions).sum(1), _MAX_LEVERAGE)
-    return float(value), shares * residuals / (1 - leverages)
+
+    centered = totals - totals.sum() / count * episodes
+    coefficients = directions.T @ centered
+    noise = leverages @ np.square((centered - directions @ coefficients) / (1 - leverages))
+    shrinkage = max(1 - noise / max(coefficients @ coefficients, 1e-300), 0)
+    adjusted = totals - shrinkage * directions @ coefficients
+
+    value = adjusted.sum() / count
+    shares = (1 - shrinkage * directions @ directions.sum(0)) / count  # of each cluster in the value
+    return float(value), shares * (adjusted - value * episodes) / (1 - shrinkage * leverages)

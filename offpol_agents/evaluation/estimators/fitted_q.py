@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.evaluation.coverage import Coverage
+from offpol_agents.evaluation.diagnostics import rare_outcomes
 from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
 from offpol_agents.evaluation.diagnostics.residuals import misfit_doubts
 from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, cut_short_doubt
@@ -117,7 +118,20 @@ class FittedQEvaluation:
             doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')
         doubts = doubts or misfit_doubts(corrections, estimate.value, 2 * estimate.standard_error + estimate.bias_bound)
         bias = max(abs(each.value) - 2 * each.standard_error * (each.look_back > 0) for each in corrections)
-        return estimate._replace(bias_bound=estimate.bias_bound + bias).doubted(*doubts)
+        estimate = estimate._replace(bias_bound=estimate.bias_bound + bias).doubted(*doubts)
+        return rare_outcomes.widened(estimate, _exposure(scan, abs(visits.weights), errors), scan.confidence)
+
+
+def _exposure(scan: LogScan, weights: Array, errors: Array) -> rare_outcomes.Exposure:
+    """Here each step counts as an episode, and its TD error as its outcome."""
+    squares = max(float(weights @ weights), 1e-300)
+    return rare_outcomes.Exposure(
+        return_span=np.ptp(errors),
+        effective_episodes=weights.sum() / squares,
+        heavy_weight=np.sum(weights**3) / squares,
+        cluster_weights=sum_by(scan.sample.clusters, weights, CLUSTERS),
+        cluster_sizes=sum_by(scan.sample.clusters, None, CLUSTERS),
+    )
 
 
 def _horizon_doubts(scan: LogScan, k: int) -> list[str]:

@@ -55,7 +55,7 @@ class LoggedPolicy(NamedTuple):
             return_span=np.ptp(returns),
             effective_episodes=episodes,
             cluster_weights=sums.episodes / episodes,
-            mean_weight=1 / np.count_nonzero(sums.episodes),
+            cluster_sizes=sums.episodes,
             heavy_weight=1 / episodes,
         )
         estimate = rare_outcomes.widened(estimate, exposure, scan.confidence)

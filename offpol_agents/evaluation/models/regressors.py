@@ -20,6 +20,7 @@ from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices
 
 _MIN_BOOSTED_ROWS = 50
+_FEW_ROWS = 5000
 _MIN_ROWS_PER_ACTION = 50  # for a model of each action's own
 _LINEAR_NUMBERS = 30_000_000
 
@@ -39,8 +40,10 @@ class Pairs(NamedTuple):
 
     def columns(self, actions: NDArray[Any]) -> Array:
         """All of it as one matrix, with these columns for the actions."""
-        extra = [each for each in (self.probabilities, self.steps_left) if each is not None]
-        return np.column_stack([self.inputs, actions, *extra])
+        return np.column_stack([self.inputs, actions, *self.extra_columns()])
+
+    def extra_columns(self) -> list[NDArray[Any]]:
+        return [each for each in (self.probabilities, self.steps_left) if each is not None]
 
 
 Predictor = Callable[[Pairs], Array]
@@ -56,27 +59,29 @@ class Regressor(Protocol):
 
 
 @dataclass(frozen=True)
-class _Constant:
-    value: float
-
-    def __call__(self, pairs: Pairs) -> Array:
-        return np.full(len(pairs.actions), self.value)
-
-
-@dataclass(frozen=True)
 class _Fitted:
     """A scikit-learn model, and the function that makes its inputs."""
 
     model: Any
     design: Callable[[Pairs], Matrix]
-    offset: float = 0.0
 
     def __call__(self, pairs: Pairs) -> Array:
-        return np.ravel(self.model.predict(self.design(pairs))) + self.offset
+        return np.ravel(self.model.predict(self.design(pairs)))
+
+
+@dataclass(frozen=True)
+class _Sum:
+    parts: list[Predictor]
+
+    def __call__(self, pairs: Pairs) -> Array:
+        return np.sum([part(pairs) for part in self.parts], axis=0)
 
 
 class BoostedTrees:
-    """scikit-learn's `HistGradientBoostingRegressor`, with fewer and larger steps than its default, for speed."""
+    """scikit-learn's `HistGradientBoostingRegressor`, with fewer and larger steps than its default, for speed.
+
+    The trees start from a line in the target's probability of the action, which is often the best single predictor.
+    """
 
     description = "gradient-boosted trees"
 
@@ -88,24 +93,36 @@ class BoostedTrees:
             self._categorical.append(scan.width)
 
     @staticmethod
-    def _design(pairs: Pairs) -> Array:
+    def _line_design(pairs: Pairs) -> Array:
+        return np.column_stack([np.ones(len(pairs.actions)), *pairs.extra_columns()])
+
+    @staticmethod
+    def _tree_design(pairs: Pairs) -> Array:
         return pairs.columns(pairs.actions)
 
     def fit(self, pairs: Pairs, targets: Array) -> Predictor:
-        if len(targets) < _MIN_BOOSTED_ROWS or not np.ptp(targets):
-            return _Constant(targets.mean())
-        model = HistGradientBoostingRegressor(
+        line = _Fitted(Ridge(alpha=1e-3).fit(self._line_design(pairs), targets), self._line_design)
+        residuals = targets - line(pairs)
+        if len(targets) < _MIN_BOOSTED_ROWS or residuals.std() <= 1e-9 * abs(targets).max():
+            return line
+        design = self._tree_design(pairs)
+        trees = HistGradientBoostingRegressor(
             learning_rate=0.2,
             max_iter=60,
-            min_samples_leaf=min(20, max(5, len(targets) // 100)),
             early_stopping=True,
-            validation_fraction=0.15,
+            validation_fraction=0.2,
             n_iter_no_change=4,
-            tol=1e-5 * targets.var(),
+            tol=1e-5 * residuals.var(),
             categorical_features=self._categorical or None,
             random_state=0,
         )
-        return _Fitted(model.fit(self._design(pairs), targets - targets.mean()), self._design, targets.mean())
+        trees.fit(design, residuals)
+        if len(targets) < _FEW_ROWS:  # then the trees after the best one add much noise, and the held-out rows matter
+            best = int(np.argmax(trees.validation_score_))
+            if best == 0:
+                return line
+            trees.set_params(max_iter=best, early_stopping=False).fit(design, residuals)
+        return _Sum([line, _Fitted(trees, self._tree_design)])
 
 
 @dataclass(frozen=True)
