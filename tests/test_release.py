@@ -68,7 +68,11 @@ def test_lstd_gives_the_released_numbers(name):
     if name == "table, unseen actions":
         # These intervals reached past what is possible: no step pays the first, and the second is from 1 to 1 / 0.2.
         then = then | {end: np.clip(then[end], [0, 1], [0, 5]) for end in ("low", "high")}
-        then["difference"] = [*np.clip(then["difference"][:3], -5, -1), then["difference"][3]]
+        # The first value has no error, so the difference's is the second's. Rounding had widened it.
+        then["difference"] = [-then["value"][1], -then["high"][1], -then["low"][1], False]
+    if name == "many choices":
+        # Its episodes all end at step 10, which no state shows. The first is worth 6 (1 - 0.9¹⁰) = 3.9, and not 3.2.
+        then = then | {"trusted": [False, False], "difference": [*then["difference"][:3], False]}
     for field in ("value", "low", "high", "trusted", "difference", "predict"):
         assert_allclose(now[field], then[field], rtol=1e-6, atol=1e-9, err_msg=field)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from offpol_agents.core import room
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.diagnostics import weights as weight_checks
-from offpol_agents.evaluation.diagnostics.models import ModelChecks, disagreement
+from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks, disagreement
 from offpol_agents.evaluation.diagnostics.weights import WeightDiagnosis
 from offpol_agents.evaluation.estimators.base import Estimator
 from offpol_agents.evaluation.estimators.doubly_robust import DoublyRobust
@@ -84,6 +84,9 @@ class Candidates:
             estimators["dr"] = DoublyRobust(self._weights, self.diagnoses, action_values)
         self.estimates = {name: each.estimate(scan) for name, each in (estimators | self.models).items()}
         self.logged = LoggedPolicy(self._weights).estimate(scan)
+        for k, logged in enumerate(self.logged):
+            if MARKOV in logged.assumptions:
+                self.logged[k] = logged.doubted(*self.checks.markov_doubts[k])
         for k, diagnosis in enumerate(self.diagnoses):
             self._cross_check(k, diagnosis)
 

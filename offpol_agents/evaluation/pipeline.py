@@ -181,7 +181,7 @@ def _result(
     answers = [candidates.estimates[name][k] for k, name in enumerate(chosen)]
     for k, name in enumerate(chosen):
         if options.estimator == "auto" and answers[k].doubts:
-            answers[k] = answers[k].doubted(*selection.why_not_weights(candidates, name, k))
+            answers[k] = answers[k].doubted(*selection.why_not_others(candidates, name, k))
     intervals = _intervals(scan, answers)
     models = [
         name if name in BY_MODEL else selection.model_for_predicting(scan, options, candidates) for name in chosen

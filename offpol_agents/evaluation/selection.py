@@ -33,13 +33,16 @@ def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> s
     return "dr" if has_hidden_state and "dr" in order else models[0]
 
 
-def why_not_weights(candidates: Candidates, chosen: str, k: int) -> list[str]:
-    """What to add to the doubts of a model's answer, so that they also say why "dr" did not answer."""
-    if chosen == "dr" or "dr" not in candidates.estimates or candidates.diagnoses[k].estimated:
+def why_not_others(candidates: Candidates, chosen: str, k: int) -> list[str]:
+    """What to add to the doubts of an answer, so that they also say why the other kind of estimator did not give it."""
+    if chosen == "dr":
+        other, doubts = "A model", candidates.checks.markov_doubts[k]
+    elif "dr" in candidates.estimates and not candidates.diagnoses[k].estimated:
+        other, doubts = "Importance sampling", candidates.estimates["dr"][k].doubts
+    else:
         return []
-    said = candidates.estimates[chosen][k].doubts
-    doubts = [doubt for doubt in candidates.estimates["dr"][k].doubts if doubt not in said]
-    return [f"Importance sampling can't answer either. {doubt}" for doubt in doubts[:1]]
+    unsaid = [doubt for doubt in doubts if doubt not in candidates.estimates[chosen][k].doubts]
+    return [f"{other} can't answer either. {doubt}" for doubt in unsaid[:1]]
 
 
 def model_for_predicting(scan: LogScan, options: Options, candidates: Candidates) -> str:

@@ -132,7 +132,7 @@ class Asker:
         return {"cumulants": self._numbers("cumulant", count, each_step, piece.rewards), "discounts": discounts}
 
     def _numbers(self, field: str, count: int, arguments: Callable[[], Iterable[Any]], rewards: Any = None) -> Array:
-        table = np.empty((count, len(self.names)))
+        table = np.empty((count, len(self.names)), order="F")  # so that each prediction's numbers are adjacent
         for part in self._parts:
             source, own = part.sources[field], table[:, part.place]
             if source is Prediction.cumulant:

@@ -5,6 +5,7 @@ import pytest
 import trust
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LogisticRegression, Ridge
 
 import offpol_agents as agents
 from offpol_agents import Learner, Log, TileCoder, evaluate, read_log, record
@@ -132,6 +133,10 @@ def test_a_cluster_gives_the_same_answer(tmp_path):
     assert_allclose([there.value, there.low, there.high], [here.value, here.low, here.high], rtol=1e-9)
 
 
+def wide_log(width):
+    return Log(np.ones((2, width)), [0, 0], [0, 0], np.ones((2, width)), [0, 0], [0, 0])
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
@@ -147,7 +152,17 @@ def test_a_cluster_gives_the_same_answer(tmp_path):
         ({"features": lambda state: np.ones(5000)}, "the limit is 4,096"),
         ({"client": 3}, "client must be"),
         ({"log": "lake.csv"}, "read_log"),
-        ({"log": Log(np.ones((2, 65)), [0, 0], [0, 0], np.ones((2, 65)), [0, 0], [0, 0])}, "at most 64"),
+        ({"log": wide_log(65), "estimator": "lstd"}, "at most 64"),
+        ({"log": wide_log(5000)}, "at most 4,096"),
+        ({"estimator": "ips"}, "must be one of 'auto', 'is'"),
+        ({"estimator": "dr", "at": 0}, "only for their first states"),
+        ({"horizon": 0}, "horizon"),
+        ({"horizon": 2.5}, "horizon"),
+        ({"horizon": "100"}, "horizon"),
+        ({"model": "ridge"}, "scikit-learn regressor"),
+        ({"model": Ridge}, "scikit-learn regressor"),
+        ({"model": LogisticRegression()}, "classifies"),
+        ({"predictions": PredictionSet(500_000, TARGET)}, "of memory"),
     ],
 )
 def test_refusals(lake, given, message):

@@ -139,7 +139,10 @@ def test_ratios_show_a_behavior_that_saw_more_than_the_log_holds():
     coins = rng.choice([-0.4, 0.4], 8000)
     actions = rng.normal(coins)
     log = Log(zeros, actions, coins, zeros, zeros + 1, zeros, stats.norm(coins).pdf(actions))
-    assert "the behavior acted on something" in evaluate(log, Prediction("p", Gaussian(0.8, 0.5))).reasons[0][0]
+    result = evaluate(log, Prediction("p", Gaussian(0.8, 0.5)), confidence=SURE)
+    assert "the behavior acted on something" in result.estimates["lstd"].reasons[0][0]
+    assert result.estimator == ["dr"]
+    assert_right(result, 0, 0.1)
 
 
 def test_ratios_lack_the_mass_on_a_bound_that_action_values_reach():

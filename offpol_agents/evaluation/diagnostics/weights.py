@@ -69,7 +69,7 @@ class WeightDiagnosis(NamedTuple):
         shortfall = max(abs(self.mean_weight.value - 1) - 2 * self.mean_weight.standard_error, 0)
         misweighted = min(self.unsupported_mass + shortfall, 1)
         scale = self.exposure.return_span if self_normalized else max(self.exposure.return_span, self.return_size)
-        tail_bias = tail_bias_bound(self.cut_mass + self.thin_mass, self.return_size)
+        tail_bias = tail_bias_bound(self.cut_mass, self.return_size) + self.thin_mass * self.return_size
         doubts = list(self._doubts())
         if not doubts and tail_matters(self.cut_mass + self.thin_mass, tail_bias, estimate.standard_error):
             doubts.append(self._tail_doubt())

@@ -19,7 +19,7 @@ from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
 
-_MIN_EPISODES = 30
+_MIN_EPISODES = 10
 
 
 class LoggedPolicy(NamedTuple):

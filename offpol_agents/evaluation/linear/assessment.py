@@ -30,7 +30,6 @@ class Context(NamedTuple):
     """What is known of one prediction, besides its fits."""
 
     confidence: float
-    episodes: int  # whose first states are asked about, or 0 if the user chose the states
     asked_balance: Array  # the balance functions' mean over the states that are asked about
     lowest: float  # no value lies outside these
     highest: float
@@ -52,7 +51,6 @@ class Context(NamedTuple):
         lowest, highest = scan.geometric_bounds[:, k]
         return cls(
             confidence=scan.confidence,
-            episodes=fitted.episodes if scan.at is None else 0,
             asked_balance=balance,
             lowest=lowest,
             highest=highest,
@@ -87,7 +85,7 @@ def _estimate(fits: Sequence[Fit], context: Context) -> Estimate:
     """The mean of the models' answers."""
     values = [fit.solution.value for fit in fits]
     size = _value_size(fits, context)
-    estimate = _sampling_error(fits, context, size)
+    estimate = _sampling_error(fits, size)
     lost = max(lost_mass(fits), context.unknown_mass or 0)
     feature_bias = np.ptp(values) / 2 + np.mean([fit.solution.smoothing_bias for fit in fits])
     with_action_basis = [fit for fit in fits if fit.model.action_basis is not None]
@@ -130,11 +128,10 @@ def _estimate(fits: Sequence[Fit], context: Context) -> Estimate:
     return estimate.doubted(*doubts)
 
 
-def _sampling_error(fits: Sequence[Fit], context: Context, size: float) -> Estimate:
-    """The estimate, with its influences alone. The episodes' first states are a sample too."""
-    per_start = 1 / context.episodes if context.episodes else 0
-    influences = np.mean([fit.evidence.influences + per_start * fit.evidence.start_values for fit in fits], 0)
-    by_step = np.mean([fit.evidence.step_influences + per_start * fit.evidence.step_start_values for fit in fits], 0)
+def _sampling_error(fits: Sequence[Fit], size: float) -> Estimate:
+    """The estimate, with its influences alone."""
+    influences = np.mean([fit.evidence.influences for fit in fits], 0)
+    by_step = np.mean([fit.evidence.step_influences for fit in fits], 0)
     estimate = Estimate(
         value=float(np.mean([fit.solution.value for fit in fits])),
         influences=influences,

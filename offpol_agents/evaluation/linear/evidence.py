@@ -25,10 +25,8 @@ from offpol_gym.predictions.logged import Indices, Steps
 class Evidence(Additive):
     """For one model and one prediction."""
 
-    influences: Array  # (CLUSTERS,): Σ cδ, by episode
+    influences: Array  # (CLUSTERS,): Σ cδ by episode, and the share of its first state's value
     step_influences: Array  # the same by step, for a table, whose TD errors are uncorrelated; else empty
-    start_values: Array  # (CLUSTERS,): the values of the episodes' first states, less their mean
-    step_start_values: Array
     weight: float  # Σ c
     absolute_weight: float  # Σ |c|
     squared_weight: float  # Σ c²
@@ -96,9 +94,22 @@ def residuals(solution: Solution, terms: Terms, x: Matrix, steps: Steps, k: int)
     return Residuals(weights, continuing, values / sizes, errors / sizes, influences)
 
 
+class _Features(NamedTuple):
+    """Of some steps' observations."""
+
+    x: Matrix  # the model's
+    g: Array  # the balance functions
+
+
 class Clusters(NamedTuple):
     by_episode: Indices
     by_step: Indices
+
+
+class Setup(NamedTuple):
+    balance: BalanceFunctions | None  # for the models that have kernels
+    block: int  # as for `clusters_of`
+    start_weight: float  # of each first state in the answer, since those are a sample too; 0 for chosen states
 
 
 def gather(
@@ -106,8 +117,7 @@ def gather(
     shard: int,
     models: Sequence[LinearModel],
     solutions: Sequence[Sequence[Solution]],
-    balance: BalanceFunctions | None,
-    block: int,
+    setup: Setup,
 ) -> AllEvidence:
     """Sum the evidence over one shard.
 
@@ -116,24 +126,27 @@ def gather(
         shard: its index.
         models: the models.
         solutions: for each model and prediction.
-        balance: for the models that have kernels.
-        block: as for `clusters_of`.
+        setup: what else all of them share.
     """
-    total = None
+    totals: AllEvidence = [[] for _ in models]
     done = 0
     for steps in all_steps:
         rows = done + np.arange(len(steps.here))
-        done += len(rows)
-        clusters = Clusters(clusters_of(steps.piece.episode, rows, shard, block), (rows + 977 * shard) % CLUSTERS)
-        found = []
-        for model, own in zip(models, solutions, strict=True):
+        by_episode = clusters_of(steps.piece.episode, rows, shard, setup.block)
+        clusters = Clusters(by_episode, by_step=(rows + 977 * shard) % CLUSTERS)
+        for model, own, total in zip(models, solutions, totals, strict=True):
             x = model.basis(steps.observations)
-            balanced = balance is not None and isinstance(model.basis, Kernels)
-            g = balance(steps.observations) if balance and balanced else np.zeros((x.shape[0], 0))
-            found.append([_of_steps(model, solution, steps, k, x, g, clusters) for k, solution in enumerate(own)])
-        total = found if total is None else merge(total, found)
-    assert total is not None
-    return total
+            g = np.zeros((x.shape[0], 0))
+            if setup.balance is not None and isinstance(model.basis, Kernels):
+                g = setup.balance(steps.observations)
+            for k, solution in enumerate(own):
+                found = _of_steps(model, solution, steps, k, _Features(x, g), clusters, setup.start_weight)
+                if done:
+                    total[k] += found
+                else:
+                    total.append(found)
+        done += len(rows)
+    return totals
 
 
 def merge(first: AllEvidence, second: AllEvidence) -> AllEvidence:
@@ -141,23 +154,30 @@ def merge(first: AllEvidence, second: AllEvidence) -> AllEvidence:
 
 
 def _of_steps(
-    model: LinearModel, solution: Solution, steps: Steps, k: int, x: Matrix, g: Array, clusters: Clusters
+    model: LinearModel,
+    solution: Solution,
+    steps: Steps,
+    k: int,
+    features: _Features,
+    clusters: Clusters,
+    start_weight: float,
 ) -> Evidence:
+    x, g = features
     terms = terms_of(model, steps, k)
     found = residuals(solution, terms, x, steps, k)
     c = found.weights
     passed_on = found.continuing_weights * steps.discounts[k]
     first = steps.piece.first
     start_values = np.vecdot(terms.shares, x @ solution.w)[steps.here[first]] - solution.value
+    influences = found.influences.copy()
+    influences[first] += start_weight * start_values
     flows = passed_on[:, None] * g[steps.there] - c[:, None] * g[steps.here]
     counted = terms.weights > 0
     payments = c * steps.cumulants[k]
     by_step = isinstance(model.basis, Table)
     evidence = Evidence(
-        influences=sum_by(clusters.by_episode, found.influences, CLUSTERS),
-        step_influences=sum_by(clusters.by_step, found.influences, CLUSTERS) if by_step else np.zeros(0),
-        start_values=sum_by(clusters.by_episode[first], start_values, CLUSTERS),
-        step_start_values=sum_by(clusters.by_step[first], start_values, CLUSTERS) if by_step else np.zeros(0),
+        influences=sum_by(clusters.by_episode, influences, CLUSTERS),
+        step_influences=sum_by(clusters.by_step, influences, CLUSTERS) if by_step else np.zeros(0),
         weight=c.sum(),
         absolute_weight=abs(c).sum(),
         squared_weight=float(c @ c),

@@ -54,10 +54,9 @@ def _gather(
     reading: _Reading,
     models: Sequence[LinearModel],
     solutions: Sequence[Sequence[Solution]],
-    balance: BalanceFunctions | None,
-    block: int,
+    setup: evidence.Setup,
 ) -> AllEvidence:
-    return evidence.gather(reading.steps(shard), shard.index, models, solutions, balance, block)
+    return evidence.gather(reading.steps(shard), shard.index, models, solutions, setup)
 
 
 class LeastSquares:
@@ -81,7 +80,7 @@ class LeastSquares:
         has_kernels = any(isinstance(model.basis, Kernels) for model in plan.models)
         self.balance = BalanceFunctions(scan.survey.sampled_steps.obs) if has_kernels else None
 
-        rows = scan.piece_rows
+        rows = scan.piece_rows(arrays=0)
         if isinstance(scan.targets, BasisTargets) or not all(isinstance(model.basis, Table) for model in plan.models):
             rows = min(_DENSE_ROWS, max(64, _DENSE_NUMBERS // (scan.count * scan.targets.actions)))
         self._reading = _Reading(scan.targets, rows, scan.recurring)
@@ -101,7 +100,8 @@ class LeastSquares:
             [self.solve(index, k, self.scan.horizon, impute_unseen) for k in range(self.scan.count)]
             for index in range(len(models))
         ]
-        arguments = models, solutions, self.balance, self.scan.block
+        start_weight = 1 / max(self.episodes, 1) if self.scan.at is None else 0.0
+        arguments = models, solutions, evidence.Setup(self.balance, self.scan.block, start_weight)
         if self._sample is None:
             found = self.scan.shards.reduce(_gather, evidence.merge, self._reading, *arguments)
         else:

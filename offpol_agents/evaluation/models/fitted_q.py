@@ -18,6 +18,7 @@ from offpol_gym.checks import Array
 
 _TOLERANCE = 0.01  # the share of a value that may still rest on the first guess
 _PREDICTIONS = 1_500_000  # in a pass over the log; beyond this, the target's actions are sampled
+_SETTLING_ITERATIONS = 4
 _MIN_ACTIONS = 2
 _MAX_ACTIONS = 32
 _TRAINING_ACTIONS = 4
@@ -31,7 +32,7 @@ class Effort(NamedTuple):
     rows: int
 
 
-FULL = Effort(iterations=40, rows=60_000)
+FULL = Effort(iterations=40, rows=40_000)
 CONTROL_VARIATE = Effort(iterations=2, rows=30_000)
 LEAST = Effort(iterations=1, rows=10_000)
 
@@ -156,6 +157,7 @@ def _iterate(problem: _Problem, regressor: Regressor, rows: Flags, iterations: i
     going_on = rows & (problem.discounts > 0)
     next_states = problem.states.following(steps).select(going_on)
     values, next_values = np.zeros((2, len(rows)))
+    mean_values: list[float] = []
     for iteration in range(1, iterations + 1):
         errors = rows * (problem.cumulants + problem.discounts * next_values - values)
         changes = problem.sample.sum_backward(errors, problem.traces)[rows]
@@ -163,8 +165,16 @@ def _iterate(problem: _Problem, regressor: Regressor, rows: Flags, iterations: i
         effect = problem.level_effect[rows]
         level = -changes.mean() / effect.mean() if effect.mean() < -1e-9 else 0.0
         predict = regressor.fit(pairs, values[rows] + changes + level * (1 + effect))
-        if iteration < iterations:
-            function = RegressedQ(predict, problem.bounds, _TRAINING_ACTIONS)
-            values[rows] = function.action_values(states, pairs.actions)
-            next_values[going_on] = function.state_values(next_states)
+        if iteration == iterations or _has_settled(mean_values):
+            break
+        function = RegressedQ(predict, problem.bounds, _TRAINING_ACTIONS)
+        values[rows] = function.action_values(states, pairs.actions)
+        next_values[going_on] = function.state_values(next_states)
+        mean_values.append(next_values[rows].mean())
     return predict
+
+
+def _has_settled(mean_values: list[float]) -> bool:
+    """Whether the values have stopped drifting, and only go up and down with the noise of refitting."""
+    moves = np.diff(mean_values[-_SETTLING_ITERATIONS - 1 :])
+    return len(moves) == _SETTLING_ITERATIONS and abs(moves.sum()) <= abs(moves).sum() / 2

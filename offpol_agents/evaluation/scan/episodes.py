@@ -58,20 +58,22 @@ class RunningSums:
         ends = piece.terminated | piece.truncated
         if ends.all() and piece.first.all():
             return np.zeros_like(terms)
-        order = piece.episode.argsort(stable=True)
+        is_sorted = (piece.episode[1:] >= piece.episode[:-1]).all()
+        order = slice(None) if is_sorted else piece.episode.argsort(stable=True)
         episodes, heads, lengths = np.unique(piece.episode[order], return_index=True, return_counts=True)
         tails = heads + lengths - 1
+        carried = self.open.sums_of(episodes)
 
-        ordered = terms[:, order]
-        earlier = ordered.cumsum(1) - ordered
-        earlier -= earlier[:, heads].repeat(lengths, 1)
-        totals = earlier[:, tails] + ordered[:, tails]
-        earlier += self.open.sums_of(episodes).repeat(lengths, 1)
+        found = np.zeros_like(terms)
+        totals = np.zeros_like(carried)
+        for row in np.flatnonzero(terms.any(1) | carried.any(1)):
+            ordered = terms[row, order]
+            earlier = ordered.cumsum() - ordered
+            totals[row] = earlier[tails] + ordered[tails] - earlier[heads]
+            found[row, order] = earlier + (carried[row] - earlier[heads]).repeat(lengths)
 
-        ended = ends[order[tails]]
+        ended = ends[order][tails]
         self.open = self.open.then(OpenEpisodes(episodes[~ended], totals[:, ~ended]), episodes[ended])
-        found = np.empty_like(earlier)
-        found[:, order] = earlier
         return found
 
 

@@ -27,7 +27,7 @@ SAMPLE_ROWS = 150_000
 _SAMPLE_NUMBERS = 16_000_000  # a sample of wide rows, or of many predictions, has fewer rows
 _MIN_SAMPLE_ROWS = 2000
 _SAMPLED_STEPS = 25_000
-_PIECE_NUMBERS = 4_000_000
+_PIECE_NUMBERS = 16_000_000
 _CACHED_NUMBERS = 5_000_000
 _LONG_EPISODE = 500  # steps on average, from which episodes are cut into blocks
 _BLOCK_HORIZONS = 10
@@ -76,7 +76,7 @@ class LogScan:
         self._sample_rate = self._sample_rows() / len(log)
         step_rate = _SAMPLED_STEPS / len(log) * min(1, MAX_STATE_WIDTH / self.width)
         rates = survey.Rates(step=step_rate, episode=self._sample_rate)
-        piece_rows = _rows_for(self.count + self.width)
+        piece_rows = _rows_for(8 * (self.count + self.width))
         self.survey = survey.merge(list(self.shards.map(survey.survey_shard, targets, rates, piece_rows)))
 
         states = self.survey.states
@@ -103,10 +103,11 @@ class LogScan:
         needed = 8 * (self.count * CLUSTERS * _ARRAYS_PER_PREDICTION + 2 * sample_numbers)
         room.require(needed, f"evaluating {self.count:,} predictions at once", "Evaluate fewer at a time")
 
-    @property
-    def piece_rows(self) -> int:
-        """How many rows a pass should take at a time."""
-        return _rows_for(self._numbers_per_row(recurring=self.table is not None))
+    def piece_rows(self, arrays: int) -> int:
+        """How many rows a pass should take at a time, if it makes so many arrays for all the predictions."""
+        recurring = self.table is not None
+        copies = 1 if recurring else 3  # of the policies' probabilities, as they are checked and normalised
+        return _rows_for(copies * self._numbers_per_row(recurring) + arrays * self.count)
 
     @property
     def countable(self) -> bool:

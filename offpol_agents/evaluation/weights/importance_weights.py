@@ -18,6 +18,7 @@ Total = TypeVar("Total")
 
 MAX_STEPS = 10_000  # of an episode; with no horizon, it is taken to be cut short there
 _NEGLIGIBLE_DISCOUNTING = 1e-12
+_ARRAYS = 25  # that a pass holds at once, with a number for each prediction and step
 
 
 class ImportanceWeights:
@@ -65,7 +66,7 @@ class ImportanceWeights:
             horizon=scan.horizon,
             max_steps=self.max_steps,
             block=scan.block,
-            piece_rows=scan.piece_rows,
+            piece_rows=scan.piece_rows(_ARRAYS),
         )
 
     @functools.cached_property
