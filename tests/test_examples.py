@@ -31,6 +31,9 @@ CHECKS = {
     "horde": lambda *errors: all(
         error < 0.75 * spread for error, spread in zip(errors[::2], errors[1::2], strict=True)
     ),
+    "icu_sepsis": lambda low, high, truth, wide_low, wide_high, best, logged, clinicians: (
+        low < truth < high < low + 0.08 and wide_low <= best <= wide_high and abs(logged - clinicians) < 0.03
+    ),
     "own_loop": lambda *values: max(abs(a - b) for a, b in zip(values[:5], values[5:], strict=True)) < 0.05,
     "own_rule": lambda wrapper, *table: wrapper < 0.15 and abs(table[1] - table[4]) < 0.02,
     "own_task": lambda *errors: all(after < before for before, after in zip(errors[::2], errors[1::2], strict=True)),

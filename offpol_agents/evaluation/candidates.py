@@ -77,7 +77,7 @@ class Candidates:
         estimators: dict[str, Estimator] = {}
         if scan.at is None or "fqe" not in self.models:
             action_values = self._action_values()
-            self.models.setdefault("fqe", FittedQEvaluation(scan, action_values, self.checks))
+            self.models.setdefault("fqe", FittedQEvaluation(scan, action_values, self.checks, self.diagnoses))
         if scan.at is None:
             estimators["is"] = ImportanceSampling(self._weights, self.diagnoses)
             estimators["wis"] = WeightedImportanceSampling(self._weights, self.diagnoses)

@@ -40,7 +40,8 @@ class Coverage(NamedTuple):
             need = missed
         cell, action = divmod(int(need.argmax()), need.shape[1])
         which = "" if self.actions is None else f"action {self.actions[action]!r} "
-        return f"{which}{self.place(cell)}, seen {self.logged[cell, action]:,.0f} times"
+        times = round(self.logged[cell, action])
+        return f"{which}{self.place(cell)}, seen {'once' if times == 1 else f'{times:,} times'}"
 
     def share_with_fewer_steps_than(self, steps: int) -> float:
         """The share of the target's visits that the log has seen so seldom."""

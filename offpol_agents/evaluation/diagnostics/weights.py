@@ -66,7 +66,9 @@ class WeightDiagnosis(NamedTuple):
 
     def judged(self, estimate: Estimate, confidence: float, self_normalized: bool) -> Estimate:
         """An estimate that rests on these weights, with its bias bound, doubts and assumptions."""
-        shortfall = max(abs(self.mean_weight.value - 1) - 2 * self.mean_weight.standard_error, 0)
+        # Plain importance sampling is off by as much as the mean weight is, whatever the cause.
+        by_chance = (2 if self_normalized else 1) * self.mean_weight.standard_error
+        shortfall = max(abs(self.mean_weight.value - 1) - by_chance, 0)
         misweighted = min(self.unsupported_mass + shortfall, 1)
         scale = self.exposure.return_span if self_normalized else max(self.exposure.return_span, self.return_size)
         tail_bias = tail_bias_bound(self.cut_mass, self.return_size) + self.thin_mass * self.return_size

@@ -1,5 +1,6 @@
 """Fitted Q evaluation with a regressor: the model's own value of the states that are asked about."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.diagnostics import rare_outcomes
 from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks
 from offpol_agents.evaluation.diagnostics.residuals import misfit_doubts
-from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, cut_short_doubt
+from offpol_agents.evaluation.diagnostics.weights import MAX_MISSING_MASS, WeightDiagnosis, cut_short_doubt
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear.assessment import ROUNDING
 from offpol_agents.evaluation.models.base import CrossFitted, States
@@ -54,9 +55,13 @@ class FittedQEvaluation:
         scan: the log and the question.
         model: the cross-fitted action values.
         checks: of the model.
+        diagnoses: of each prediction's importance weights, or none for chosen states.
     """
 
-    def __init__(self, scan: LogScan, model: CrossFitted, checks: ModelChecks) -> None:
+    def __init__(
+        self, scan: LogScan, model: CrossFitted, checks: ModelChecks, diagnoses: Sequence[WeightDiagnosis]
+    ) -> None:
+        self._diagnoses = diagnoses
         self._model = model
         self._checks = checks
         self.value_function = RegressedValues(scan.targets, model, scan.horizon)
@@ -112,7 +117,12 @@ class FittedQEvaluation:
             bias_bound=ROUNDING * abs(scan.return_range[:, k]).max(),
             assumptions=[MARKOV, f"The action values can be fitted by {self._model.description}."],
         )
-        doubts = [*visits.doubts, *self._checks.test_markov(k, errors, visits.weights), *_horizon_doubts(scan, k)]
+        is_covered = bool(self._diagnoses) and self._diagnoses[k].may_suffice  # which the rough visits can't overrule
+        doubts = [
+            *([] if is_covered else visits.doubts),
+            *self._checks.test_markov(k, errors, visits.weights),
+            *_horizon_doubts(scan, k),
+        ]
         doubts = doubts or self._checks.support_doubts(k)
         if not self._model.converged:
             doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')

@@ -8,12 +8,12 @@ from offpol_agents.evaluation.report.data import Answer, Row, Summary
 from offpol_agents.markup import escape
 
 _WIDTH = 860
-_LEFT = 220
+_LEFT = 250
 _RIGHT = 740
 _ROW = 44
 _TOP = 34
 _BOTTOM = 52
-_NAME_LENGTH = 28
+_NAME_LENGTH = 32
 _TRUSTED = "#0072B2"
 _UNTRUSTED = "#b3261e"
 _LOGGED = "#6b7280"
@@ -64,13 +64,16 @@ def _bar(left: float, middle: float, right: float, y: float, colour: str, truste
 def _interval(axis: _Axis, answer: Answer, y: float, colour: str) -> str:
     if not math.isfinite(answer.value):
         return ""
-    return _bar(axis.x(answer.low), axis.x(answer.value), axis.x(answer.high), y, colour, answer.trusted)
+    bar = _bar(axis.x(answer.low), axis.x(answer.value), axis.x(answer.high), y, colour, answer.trusted)
+    for goes_on, x, back in ((answer.low < axis.low, _LEFT - 4, 9), (answer.high > axis.high, _RIGHT + 4, -9)):
+        bar += f'<path d="M{x} {y}l{back} -6v12z" fill="{colour}"/>' * goes_on
+    return bar
 
 
 def _legend() -> Iterator[str]:
     entries = [("target policy", _TRUSTED, True), ("not trusted", _UNTRUSTED, False), ("logged policy", _LOGGED, True)]
     for place, (words, colour, trusted) in enumerate(entries):
-        x = _LEFT + 175 * place
+        x = _LEFT + 165 * place
         yield _bar(x, x + 18, x + 36, 12, colour, trusted) + _text(x + 44, 17, words)
 
 

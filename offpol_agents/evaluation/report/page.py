@@ -1,6 +1,6 @@
 """An evaluation as HTML: a page that needs no other file, and a shorter view for notebooks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from offpol_agents import markup
@@ -9,7 +9,7 @@ from offpol_agents.evaluation.report.data import Pair, Setting, Summary
 from offpol_agents.evaluation.report.tables import Note, Table
 from offpol_agents.markup import escape
 
-_STYLE = "body { max-width: 900px; } th, td { overflow-wrap: anywhere; } h2 { margin-top: 2rem; }"
+_STYLE = "body { max-width: 900px; } td { overflow-wrap: anywhere; min-width: 5rem; } h2 { margin-top: 2rem; }"
 # Inline, since a notebook shares no style sheet with the page.
 _UNTRUSTED_ROW = "background: #fde8e6; color: #8c1d18"
 _BADGE = '<b style="background: #b3261e; color: #fff; padding: .1rem .4rem; white-space: nowrap">NOT TRUSTED</b>'
@@ -21,12 +21,16 @@ class Picture(NamedTuple):
     png: bytes
 
 
+def _cells(header: list[str], row: list[str], trusted: bool) -> Iterator[str]:
+    """The first is the user's own text, and the others are ours."""
+    yield escape(row[0])
+    for heading, cell in zip(header[1:], row[1:], strict=True):
+        lines = (f'<span style="white-space: nowrap">{escape(line)}</span>' for line in cell.split("\n"))
+        yield _BADGE if heading == "trusted" and not trusted else "<br>".join(lines)
+
+
 def _table(table: Table) -> str:
-    verdicts = [heading == "trusted" for heading in table.header]
-    rows = [
-        [_BADGE if is_verdict and not trusted else escape(cell) for cell, is_verdict in zip(row, verdicts, strict=True)]
-        for row, trusted in zip(table.rows, table.trusted, strict=True)
-    ]
+    rows = [_cells(table.header, row, trusted) for row, trusted in zip(table.rows, table.trusted, strict=True)]
     styles = ["" if trusted else _UNTRUSTED_ROW for trusted in table.trusted]
     return markup.table(map(escape, table.header), rows, styles)
 
@@ -44,7 +48,6 @@ def _section(heading: str, level: int, *parts: str) -> str:
 def _findings(summary: Summary, level: int) -> str:
     """What both views show. `level` is that of the headings."""
     reasons = tables.reasons(summary)
-    names = ", ".join(f"<b>{name}</b> is {tables.ESTIMATOR_NAMES[name]}" for name in summary.rows[0].estimates)
     return "".join(
         [
             f"<p>{escape(tables.question(summary.setting))}.</p>\n",
@@ -60,8 +63,8 @@ def _findings(summary: Summary, level: int) -> str:
             _section(
                 "Each estimator",
                 level,
-                f"<p>{names}. {_MARK_NOTE}</p>",
-                _table(tables.estimators(summary, with_intervals=True)),
+                f"<p>Each gives a value and its interval. {_MARK_NOTE}</p>",
+                _table(tables.estimators(summary, in_full=True)),
             ),
             _section("Assumptions", level, _notes(tables.assumptions(summary))),
         ]

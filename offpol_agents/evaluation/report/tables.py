@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from offpol_agents.evaluation.report.data import Answer, Pair, Setting, Summary
 
-ESTIMATOR_NAMES = {
+_ESTIMATOR_NAMES = {
     "is": "importance sampling",
     "wis": "weighted importance sampling",
     "dr": "doubly robust",
@@ -98,14 +98,17 @@ def against_logged(summary: Summary) -> Table:
     return Table(header, rows, [row.gain.trusted for row in summary.rows])
 
 
-def estimators(summary: Summary, with_intervals: bool) -> Table:
+def estimators(summary: Summary, in_full: bool) -> Table:
+    """In full, it has the estimators' whole names, and each interval on a second line of its cell."""
+
     def cell(answer: Answer, significant: int) -> str:
-        if with_intervals:
-            return f"{_value(answer)}{_mark(answer)} ({_interval(answer)})"
+        if in_full:
+            return f"{_value(answer)}{_mark(answer)}\n{_interval(answer)}"
         return _number(answer.value, significant) + _mark(answer)
 
     rows = [[row.name, *(cell(each, digits(row.answer)) for each in row.estimates.values())] for row in summary.rows]
-    return Table(["prediction", *summary.rows[0].estimates], rows, [True] * len(rows))
+    names = [f"{_ESTIMATOR_NAMES[name]} ({name})" if in_full else name for name in summary.rows[0].estimates]
+    return Table(["prediction", *names], rows, [True] * len(rows))
 
 
 def differences(pairs: Sequence[Pair], confidence: float) -> Table:

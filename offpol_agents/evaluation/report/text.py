@@ -20,7 +20,7 @@ def report(summary: Summary) -> str:
         sections[-1] += f"\nand {len(hidden):,} more, of which {trusted:,} are trusted"
     if reasons := tables.reasons(summary):
         sections.append("\n".join(map(_paragraph, reasons)))
-    beside = [aligned(tables.against_logged(summary)), aligned(tables.estimators(summary, with_intervals=False))]
+    beside = [aligned(tables.against_logged(summary)), aligned(tables.estimators(summary, in_full=False))]
     answers = [each for row in summary.rows for each in (row.gain, *row.estimates.values())]
     if not all(each.trusted for each in answers):
         beside[-1] += f"\n{tables.UNTRUSTED_MARK} not trusted"
