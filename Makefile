@@ -23,7 +23,9 @@ docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 bench: $(VENV)/.dev
-	@status=0; for name in steps sparse frames pipelines continuous engine sweeps rollouts auto choosing logs trust trust_actions evaluation; do \
+	$(BIN)/pip install --quiet -e ".[benchmarks]"
+	@status=0; for name in steps sparse frames pipelines continuous engine sweeps rollouts auto choosing logs \
+		trust trust_actions trust_public evaluation evaluation_scale; do \
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; \
 	done; exit $$status
 

@@ -21,7 +21,8 @@ nav:
       - Pipelines: pipelines.md
       - Continuous actions: continuous.md
       - Logs: logs.md
-      - Evaluation: evaluation.md
+      - Off-policy evaluation: evaluation.md
+      - How evaluation works: evaluation-method.md
       - Pictures: pictures.md
       - Sweeps: sweeps.md
       - Your own task or rule: extending.md

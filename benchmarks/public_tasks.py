@@ -153,10 +153,14 @@ class Observed(NamedTuple):
         return Case(log, Prediction("target", policy, discount=task.discount), task.value(target))
 
 
+def sepsis_data():
+    return np.load(importlib.metadata.distribution("icu-sepsis").locate_file("icu_sepsis/envs/assets/dynamics.npz"))
+
+
 @functools.cache
 def _sepsis_model():
     """ICU-Sepsis (Choudhary, Gupta and Thomas, 2024), whose states 713 to 715 end an episode. Reaching 714 pays 1."""
-    data = np.load(importlib.metadata.distribution("icu-sepsis").locate_file("icu_sepsis/envs/assets/dynamics.npz"))
+    data = sepsis_data()
     tables = data["tx_mat"][:713]
     ending = tables[..., 713:].sum(2)
     transitions = np.concatenate([tables[..., :713], ending[..., None]], axis=2)

@@ -8,6 +8,7 @@ from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
+from held_out_tasks import HELD_OUT
 from public_tasks import STRAINED, SUFFICIENT
 from timing import verdict
 
@@ -52,7 +53,8 @@ def show(settings, runs, words):
             found.append(each := tally(make_case, runs))
             print(
                 f"  {name:<50} trusted {each.trusted:.2f}, and wrong {each.trusted_and_wrong:.3f}; "
-                f"RMSE {each.error:.3g}, weighted IS's {each.weighted_error:.3g}; {dict(each.estimators)}",
+                f"RMSE {each.error:.3g}; weighted IS: RMSE {each.weighted_error:.3g}, trusted "
+                f"{each.weights_suffice:.2f}; {dict(each.estimators)}",
                 flush=True,
             )
     return found
@@ -61,6 +63,8 @@ def show(settings, runs, words):
 def verdicts(sufficient, others):
     """`sufficient` has the tallies of the settings whose weights suffice."""
     wrong = [each.trusted_and_wrong for each in sufficient + others]
+    if not wrong:
+        return []
     met = [
         verdict("the share trusted and wrong", np.mean(wrong), at_most=0.07),
         verdict("in any one setting", max(wrong), at_most=0.15),
@@ -76,4 +80,11 @@ def verdicts(sufficient, others):
 
 if __name__ == "__main__":
     runs, words = int(sys.argv[1]) if sys.argv[1:] else 40, sys.argv[2:]
-    sys.exit(not all(verdicts(show(SUFFICIENT, runs, words), show(STRAINED, runs, words))))
+    met = verdicts(show(SUFFICIENT, runs, words), show(STRAINED, runs, words))
+    print("Held out:")
+    held_out = show(HELD_OUT, runs, words)
+    met += verdicts(
+        [each for each in held_out if each.weights_suffice >= 0.9],
+        [each for each in held_out if each.weights_suffice < 0.9],
+    )
+    sys.exit(not all(met))

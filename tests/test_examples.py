@@ -60,7 +60,7 @@ def test_docstrings(module):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/continuous.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/continuous.md", "docs/evaluation.md"])
 def test_a_pages_code(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     done = python("-c", "\n".join(blocks), cwd=tmp_path)

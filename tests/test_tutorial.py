@@ -105,6 +105,6 @@ def test_the_logs_intervals_hold_the_exact_values(blocks):
 
 def test_the_careful_log_is_wrong_only_where_it_is_not_trusted(blocks):
     result = blocks[-1].names["careful_result"]
-    right = (result.low < NEW_MACHINE) & (result.high > NEW_MACHINE)
-    assert result.trusted.tolist() == right.tolist() == [True, True, False]
-    assert result.value.argmin() == NEW_MACHINE.argmax()
+    assert (result.low < NEW_MACHINE).all() and (result.high > NEW_MACHINE).all()
+    assert result.trusted.tolist() == (abs(result.value - NEW_MACHINE) < 0.5).tolist() == [True, True, False]
+    assert result.value.argmax() != NEW_MACHINE.argmax()

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib
 import itertools
 import json
 import math
@@ -27,6 +28,7 @@ from offpol_gym import Prediction, checks
 from offpol_gym.distributions import Actions
 from offpol_gym.predictions.logged import as_given
 
+_REGRESSOR_MODULES = ("dummy", "ensemble", "kernel_ridge", "linear_model", "neighbors", "neural_network", "svm", "tree")
 _OPTIONAL = ("episode", "behavior_prob", "terminated", "truncated", "time")
 
 
@@ -134,9 +136,14 @@ def _model(spec: str | None) -> Any:
     """A regressor from the user's file, or one of scikit-learn's with its defaults."""
     if spec is None or ":" in spec:
         return _from_file("--model", spec)
-    from sklearn.utils import all_estimators
+    from sklearn.base import RegressorMixin
 
-    regressors = dict(all_estimators("regressor"))
+    members = (vars(importlib.import_module(f"sklearn.{module}")).items() for module in _REGRESSOR_MODULES)
+    regressors = {
+        name: kind
+        for name, kind in itertools.chain(*members)
+        if isinstance(kind, type) and issubclass(kind, RegressorMixin)
+    }
     if spec not in regressors:
         raise ValueError(
             f"--model takes FILE.py:NAME or the name of a scikit-learn regressor, got {spec!r}. "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from offpol_agents.evaluation import inference
 from offpol_agents.evaluation.candidates import Candidates, Options
 from offpol_agents.evaluation.estimators.lstd import TabularFQE
 from offpol_agents.evaluation.scan.log_scan import LogScan
@@ -11,6 +12,9 @@ from offpol_agents.evaluation.scan.states import StateTable
 _WELL_VISITED_STEPS = 5
 _MAX_SELDOM_VISITED = 0.01  # of the target's visits
 _PROBABILITY_ROUNDING = 0.01
+_HINT_Z = 2.5
+_HINT_CONFIDENCE = 0.95
+_AFFORDABLE_WIDENING = 2.0
 
 
 def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> str:
@@ -69,7 +73,20 @@ def _table_is_best(scan: LogScan, options: Options, candidates: Candidates, k: i
     coverage = table.coverages[k]
     assert coverage is not None
     is_well_visited = coverage.share_with_fewer_steps_than(_WELL_VISITED_STEPS) <= _MAX_SELDOM_VISITED
-    return is_well_visited and _behavior_depends_on_state_alone(scan.sample, scan.table)
+    if not is_well_visited or _hints_at_hidden_state(candidates, k):
+        return False
+    return _behavior_depends_on_state_alone(scan.sample, scan.table)
+
+
+def _hints_at_hidden_state(candidates: Candidates, k: int) -> bool:
+    """A weak hidden state can pass the tests and still bias a table. With "dr" at hand, less evidence will do."""
+    table, doubly_robust = (candidates.estimates[name][k] for name in ("fqe", "dr"))
+    gap = inference.difference(table, doubly_robust, _HINT_CONFIDENCE)
+    table_width, other_width = (
+        inference.interval(each, _HINT_CONFIDENCE).half_width for each in (table, doubly_robust)
+    )
+    costs_little = other_width <= _AFFORDABLE_WIDENING * table_width
+    return candidates.checks.markov_z[k] > _HINT_Z or (costs_little and not gap.low <= 0 <= gap.high)
 
 
 def _behavior_depends_on_state_alone(sample: EpisodeSample, table: StateTable) -> bool:

@@ -55,3 +55,43 @@ def test_a_table_with_its_own_columns_and_words(tmp_path, capsys):
 def test_a_bad_policy(lake, policy, message, capsys):
     assert main(["evaluate", str(lake), "--policy", policy]) == 2
     assert message in capsys.readouterr().err
+
+
+def evaluated(tmp_path, *words):
+    assert main(["evaluate", *map(str, words), "--json", str(tmp_path / "out.json")]) == 0
+    return json.loads((tmp_path / "out.json").read_text())
+
+
+def test_an_estimator_a_model_and_a_horizon(tmp_path, capsys):
+    """Every step pays 1, and no episode ends before it is cut short at five steps."""
+    rows = "".join(f"{step // 5},{step % 5},{step % 2},1,{step % 5 + 1},0.5,0\n" for step in range(2000))
+    (tmp_path / "log.csv").write_text("episode,obs,action,reward,next_obs,behavior_prob,terminated\n" + rows)
+    (tmp_path / "mine.py").write_text("import sklearn.tree\ntree = sklearn.tree.DecisionTreeRegressor()\n")
+    words = [tmp_path / "log.csv", "--policy", "0.5,0.5", "--discount", "0.5", "--horizon", "3", "--estimator", "fqe"]
+    for model in ("DecisionTreeRegressor", f"{tmp_path}/mine.py:tree"):
+        data = evaluated(tmp_path, *words, "--model", model)
+        [found] = data["predictions"]
+        assert (found["estimator"], data["horizon"], data["episodes"]) == ("fqe", 3, 400)
+        assert found["value"] == found["logged"]["value"] == 1.75 and "DecisionTreeRegressor" in found["assumptions"][1]
+    assert "2,000 steps in 400 episodes, discount 0.5, horizon 3" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("default::offpol_agents.LogWarning")
+def test_a_mask_and_a_warning_reach_the_json(tmp_path, capsys):
+    rows = "".join(f"{step // 2},0,{step % 2},1,0,1,{step % 2},see note\n" for step in range(400))
+    (tmp_path / "log.csv").write_text("episode,obs,action,reward,next_obs,action_mask_0,action_mask_1,remark\n" + rows)
+    words = [tmp_path / "log.csv", "--policy", "1", "--horizon", "inf"]
+    data = evaluated(tmp_path, *words)
+    warning, mask = data["predictions"][0]["reasons"][:2]
+    assert data["warnings"][0] in warning and "unavailable" in mask and "'terminated'" in capsys.readouterr().err
+    data = evaluated(tmp_path, *words, "--without", "action-mask", "--without", "terminated")
+    assert data["predictions"][0]["trusted"] and not data["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--model Ridg", "Ridge"), ("--model StackingRegressor", "FILE.py:NAME"), ("--horizon 0", "--horizon")],
+)
+def test_bad_flags(lake, flags, message, capsys):
+    assert main(["evaluate", str(lake), "--policy", "1", *flags.split()]) == 2
+    assert message in capsys.readouterr().err

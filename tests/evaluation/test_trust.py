@@ -3,6 +3,7 @@
 import warnings
 
 import gymnasium as gym
+import held_out_tasks
 import numpy as np
 import pandas as pd
 import public_tasks
@@ -64,6 +65,18 @@ def test_a_logger_that_changed_along_with_the_rewards(discrete):
     result = evaluate(read_log(table.assign(obs=(table.obs > 0.5) * 1) if discrete else table), ALWAYS_1)
     right(result, 0.4, 0.025)
     assert result.estimator == ["dr"] and not result.estimates["lstd"].trusted[0]
+
+
+def test_a_weak_hidden_state_passes_over_the_table():
+    """An unseen ace biases a table by two standard errors, too little for the Markov test to be sure of."""
+    found = trust_public.tally(held_out_tasks.HELD_OUT["blackjack, the ace hidden"], 20)
+    assert found.trusted == 1 and found.trusted_and_wrong <= 0.15 and found.estimators["dr"] > 10
+
+
+def test_blackjack_has_the_books_value():
+    """Sutton and Barto's Example 5.4 gives -0.27726 for 13 with a usable ace, against a 2."""
+    task, _, target, _ = held_out_tasks.blackjack(True)
+    assert np.vecdot(task.action_values(target), target)[23] == pytest.approx(-0.27726, abs=1e-4)
 
 
 def test_a_pole_without_its_speeds_is_not_markov():

@@ -128,7 +128,7 @@ def test_the_core_install_is_enough_for_arrays():
     code = """
 import sys, gymnasium as gym, offpol_agents
 assert len(offpol_agents.record(gym.make("CartPole-v1"), 9)) == 9
-print([name for name in ("pandas", "pyarrow", "scipy", "torch", "minari") if name in sys.modules])
+print([name for name in ("pandas", "pyarrow", "scipy", "sklearn", "torch", "minari") if name in sys.modules])
 sys.modules["pyarrow"] = None
 offpol_agents.read_log(offpol_agents.__file__)
 """

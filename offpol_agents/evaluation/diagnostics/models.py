@@ -40,13 +40,15 @@ class ModelChecks:
     """They run on the scan's sample. Nothing is computed before it is needed.
 
     Attributes:
-        markov_doubts: for each prediction that failed the test of the Markov property, why.
+        markov_doubts: for each prediction whose Markov property was tested, why it failed, or nothing.
+        markov_z: likewise, the test's largest z-score.
     """
 
     def __init__(self, scan: LogScan, weights: ImportanceWeights) -> None:
         self._scan = scan
         self._weights = weights
         self.markov_doubts: dict[int, list[str]] = {}
+        self.markov_z: dict[int, float] = {}
 
     @functools.cached_property
     def visits(self) -> list[Visits]:
@@ -80,6 +82,7 @@ class ModelChecks:
         if k not in self.markov_doubts:
             is_noise = np.abs(errors).max() > assessment.ROUNDING * np.abs(self._scan.return_range[:, k]).max()
             finding = self._markov_test.strongest(errors, weights) if is_noise else None
+            self.markov_z[k] = finding.z if finding else 0.0
             self.markov_doubts[k] = [finding.doubt()] if finding and self._markov_test.rejects(finding) else []
         return self.markov_doubts[k]
 
