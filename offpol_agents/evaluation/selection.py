@@ -12,7 +12,8 @@ from offpol_agents.evaluation.scan.states import StateTable
 _WELL_VISITED_STEPS = 5
 _MAX_SELDOM_VISITED = 0.01  # of the target's visits
 _PROBABILITY_ROUNDING = 0.01
-_HINT_Z = 2.5
+_STRONG_HINT_Z = 2.5
+_WEAK_HINT_Z = 1.5
 _HINT_CONFIDENCE = 0.95
 _AFFORDABLE_WIDENING = 2.0
 
@@ -79,14 +80,18 @@ def _table_is_best(scan: LogScan, options: Options, candidates: Candidates, k: i
 
 
 def _hints_at_hidden_state(candidates: Candidates, k: int) -> bool:
-    """A weak hidden state can pass the tests and still bias a table. With "dr" at hand, less evidence will do."""
+    """A weak hidden state can pass the tests and still bias a table.
+
+    With "dr" at hand, less evidence of one will do, and less still if its interval is not much wider.
+    """
     table, doubly_robust = (candidates.estimates[name][k] for name in ("fqe", "dr"))
     gap = inference.difference(table, doubly_robust, _HINT_CONFIDENCE)
     table_width, other_width = (
         inference.interval(each, _HINT_CONFIDENCE).half_width for each in (table, doubly_robust)
     )
-    costs_little = other_width <= _AFFORDABLE_WIDENING * table_width
-    return candidates.checks.markov_z[k] > _HINT_Z or (costs_little and not gap.low <= 0 <= gap.high)
+    if other_width > _AFFORDABLE_WIDENING * table_width:
+        return candidates.checks.markov_z[k] > _STRONG_HINT_Z
+    return candidates.checks.markov_z[k] > _WEAK_HINT_Z or not gap.low <= 0 <= gap.high
 
 
 def _behavior_depends_on_state_alone(sample: EpisodeSample, table: StateTable) -> bool:
