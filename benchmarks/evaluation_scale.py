@@ -11,13 +11,14 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from sklearn.ensemble import HistGradientBoostingRegressor
 from timing import verdict
 
-from offpol_agents import Log, evaluate, read_log
+from offpol_agents import Log, evaluate, read_log, record
 from offpol_gym import Prediction, PredictionSet
 
 FILE_ROWS = 100_000
@@ -46,6 +47,10 @@ def tabular(rows, states, actions):
     ends = np.arange(rows) % 20 == 19
     taken = rng.integers(actions, size=rows)
     return Log(seen[:-1], taken, rng.random(rows), seen[1:], ends, 0 * ends, np.full(rows, 1 / actions))
+
+
+def pole(rows):
+    return record(gym.make("CartPole-v1"), rows)
 
 
 def leaning(actions):
@@ -98,6 +103,7 @@ GROWTH = {
     "actions, 10 states": lambda factor: in_memory(tabular, 100_000, 10, 40 * factor, actions=40 * factor),
     "actions, 5 numbers": lambda factor: in_memory(bandit, 100_000, 40 * factor, 5, actions=40 * factor),
     "predictions, 50 states": lambda factor: in_memory(tabular, 100_000, 50, 20, actions=20, predictions=20 * factor),
+    "predictions, CartPole": lambda factor: in_memory(pole, 15_000, actions=2, predictions=20 * factor),
     "predictions, 5 numbers": lambda factor: in_memory(bandit, 5000, 4, 5, actions=4, predictions=20 * factor),
 }
 

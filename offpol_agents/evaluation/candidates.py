@@ -58,21 +58,16 @@ class Candidates:
         if lstd_is_asked:
             if lstd_size is None:
                 raise plan.too_large()
-            room.require(lstd_size.memory, f"evaluating {scan.count:,} predictions at once", "Evaluate fewer at a time")
+            room.require(lstd_size.memory, "LSTD", "Pass fewer features")
 
         self._weights = ImportanceWeights(scan)
         self.checks = ModelChecks(scan, self._weights)
-        self.diagnoses: list[WeightDiagnosis] = (
-            [] if scan.at is not None else weight_checks.diagnose(scan, self._weights)
-        )
+        self.diagnoses = weight_checks.diagnose(scan, self._weights) if scan.at is None else []
         self.models: dict[str, LSTD | FittedQEvaluation] = {}
         if lstd_is_asked or self._lstd_is_worth(lstd_size):
             self.models["lstd"] = self._lstd(options.features)
         if self.is_tabular and options.model is None:
-            table = self.models.get("lstd")
-            self.models["fqe"] = TabularFQE(
-                table if isinstance(table, LSTD) and not options.features else self._lstd(None)
-            )
+            self.models["fqe"] = TabularFQE(self._table())
 
         estimators: dict[str, Estimator] = {}
         if scan.at is None or "fqe" not in self.models:
@@ -83,12 +78,12 @@ class Candidates:
             estimators["wis"] = WeightedImportanceSampling(self._weights, self.diagnoses)
             estimators["dr"] = DoublyRobust(self._weights, self.diagnoses, action_values)
         self.estimates = {name: each.estimate(scan) for name, each in (estimators | self.models).items()}
-        self.logged = LoggedPolicy(self._weights).estimate(scan)
-        for k, logged in enumerate(self.logged):
-            if MARKOV in logged.assumptions:
-                self.logged[k] = logged.doubted(*self.checks.markov_doubts[k])
         for k, diagnosis in enumerate(self.diagnoses):
             self._cross_check(k, diagnosis)
+        self.logged = [
+            estimate.doubted(*self.checks.markov_doubts[k]) if MARKOV in estimate.assumptions else estimate
+            for k, estimate in enumerate(LoggedPolicy(self._weights).estimate(scan))
+        ]
 
     @property
     def is_tabular(self) -> bool:
@@ -116,6 +111,10 @@ class Candidates:
 
     def _lstd(self, features: UserFeatures | None) -> LSTD:
         return LSTD(LeastSquares(self._scan, plan.for_targets(self._scan, features)), self.checks)
+
+    def _table(self) -> LSTD:
+        lstd = self.models.get("lstd")
+        return lstd if isinstance(lstd, LSTD) and self._options.features is None else self._lstd(None)
 
     def _action_values(self) -> CrossFitted:
         scan, options = self._scan, self._options

@@ -61,12 +61,12 @@ def evaluate(log: Log, request: Request, client: Any) -> Evaluation:
     with contextlib.nullcontext() if client is None else clusters.connect(client) as connected:
         scan = LogScan(log, targets, at, horizon, confidence, connected)
         candidates = Candidates(scan, options)
-    chosen = [options.estimator] * scan.count
-    if options.estimator == "auto":
-        chosen = [selection.choose(scan, options, candidates, k) for k in range(scan.count)]
-    _add_remarks(scan, candidates)
-    if request.horizon is None and at is None:
-        _remark_on_time_limit(scan, candidates, chosen)
+        chosen = [options.estimator] * scan.count
+        if options.estimator == "auto":
+            chosen = [selection.choose(scan, options, candidates, k) for k in range(scan.count)]
+        _add_remarks(scan, candidates)
+        if request.horizon is None and at is None:
+            _remark_on_time_limit(scan, candidates, chosen)
     return _result(scan, options, candidates, chosen, parser)
 
 
@@ -134,8 +134,7 @@ def _remark_on_time_limit(scan: LogScan, candidates: Candidates, chosen: Sequenc
         else:
             limited_value = None
             change = diagnosis.cut_mass * diagnosis.return_size
-        sampling_error = inference.interval(estimate._replace(bias_bound=0.0), scan.confidence).half_width
-        if change <= max(min(sampling_error, 0.1 * abs(estimate.value)), 0.001 * abs(estimate.value)):
+        if not time_limits.is_notable(change, estimate, scan.confidence):
             continue
         message = time_limits.message(scan, limit, limited_value)
         is_undiscounted = scan.targets.constant_discounts[k] == 1
@@ -183,9 +182,7 @@ def _result(
         if options.estimator == "auto" and answers[k].doubts:
             answers[k] = answers[k].doubted(*selection.why_not_others(candidates, name, k))
     intervals = _intervals(scan, answers)
-    models = [
-        name if name in BY_MODEL else selection.model_for_predicting(scan, options, candidates) for name in chosen
-    ]
+    models = [selection.model_for_predicting(scan, options, candidates, name) for name in chosen]
     functions = {name: candidates.models[name].value_function for name in set(models)}
     details = Details(
         estimator=chosen,

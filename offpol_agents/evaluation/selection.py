@@ -3,7 +3,7 @@
 import numpy as np
 
 from offpol_agents.evaluation import inference
-from offpol_agents.evaluation.candidates import Candidates, Options
+from offpol_agents.evaluation.candidates import BY_MODEL, Candidates, Options
 from offpol_agents.evaluation.estimators.lstd import TabularFQE
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.sample import EpisodeSample
@@ -50,11 +50,16 @@ def why_not_others(candidates: Candidates, chosen: str, k: int) -> list[str]:
     return [f"{other} can't answer either. {doubt}" for doubt in unsaid[:1]]
 
 
-def model_for_predicting(scan: LogScan, options: Options, candidates: Candidates) -> str:
-    """The model that gives single states' values, where the answer itself came from the weights."""
-    if options.model is not None or "lstd" not in candidates.models:
-        return "fqe"
-    return "fqe" if options.features is None and (candidates.is_tabular or scan.one_step) else "lstd"
+def model_for_predicting(scan: LogScan, options: Options, candidates: Candidates, chosen: str) -> str:
+    """The model that gives single states' values, where `chosen` is the estimator that gave the answer."""
+    if options.estimator in BY_MODEL:
+        return options.estimator
+    if options.features is None and isinstance(candidates.models["fqe"], TabularFQE):
+        return "fqe"  # other states may have unseen actions, even if the answer met none
+    if chosen in BY_MODEL:
+        return chosen
+    has_better_regressor = options.model is not None or (options.features is None and scan.one_step)
+    return "fqe" if has_better_regressor or "lstd" not in candidates.models else "lstd"
 
 
 def _models_in_order(options: Options, candidates: Candidates, k: int) -> list[str]:

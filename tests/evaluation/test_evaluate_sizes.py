@@ -4,11 +4,13 @@ import cProfile
 import pstats
 import textwrap
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import offpol_agents
 import offpol_gym
+from offpol_agents.evaluation.linear import fitting
 
 from helpers import python
 
@@ -75,3 +77,25 @@ def test_thousands_of_states_have_their_exact_values(mixes):
     result = offpol_agents.evaluate(log, offpol_gym.Prediction("p", [1], discount=discount), horizon=np.inf)
     np.testing.assert_allclose(result.predict(np.arange(count))[:, 0], exact, rtol=1e-6)
     assert result.trusted[0] and result.value[0] == pytest.approx(exact.mean())
+
+
+def test_predictions_that_are_fitted_in_groups_get_the_same_values(monkeypatch):
+    log = offpol_agents.record(gym.make("CartPole-v1", max_episode_steps=10), 1500)
+    questions = offpol_gym.PredictionSet(3, [[0.4, 0.6], [0.5, 0.5], [0.6, 0.4]], discount=1)
+    together = offpol_agents.evaluate(log, questions, estimator="lstd")
+    monkeypatch.setattr(fitting, "_MATRIX_NUMBERS", 1)
+    apart = offpol_agents.evaluate(log, questions, estimator="lstd")
+    assert (apart.value == together.value).all() and apart.reasons == together.reasons
+
+
+@pytest.mark.parametrize("probabilities", ["np.full(600, 0.5)", "None"])
+def test_frames_with_features_in_little_memory(probabilities):
+    """Action 1 pays the first pixel's brightness, which the features hold."""
+    code = f"""
+        rng, ends = np.random.default_rng(0), np.ones(600, bool)
+        frames, actions = rng.integers(256, size=(600, 84, 84, 3), dtype=np.uint8), np.arange(600) % 2
+        log = offpol_agents.Log(frames, actions, actions * frames[:, 0, 0, 0], frames, ends, ~ends, {probabilities})
+        result = offpol_agents.evaluate(log, offpol_gym.Prediction("p", [0, 1]), lambda frame: [1, frame[0, 0, 0]])
+        print(result.value[0] - frames[:, 0, 0, 0].mean())
+    """
+    assert abs(float(output_within(1_000, code))) < 0.5

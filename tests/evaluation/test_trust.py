@@ -219,9 +219,10 @@ def test_a_mask_from_gymnasiums_step_is_about_the_next_state():
     assert result.trusted[0] and "forbid nothing" in result.assumptions[0][-1]
 
 
-def test_a_mask_of_the_wrong_size_is_refused():
-    with pytest.raises(ValueError, match="for each of the 2 actions"):
-        evaluate(read_log(stock()[0].assign(action_mask=1)), ALWAYS_1)
+@pytest.mark.parametrize("mask", [1, "open", "[1, 2]"])
+def test_a_mask_that_cannot_be_read_is_a_reason(mask):
+    result = evaluate(read_log(stock()[0].assign(action_mask=mask)), Prediction("p", [1, 0]))
+    assert "action_mask was not checked" in result.reasons[0][0]
 
 
 def test_a_warning_from_reading_is_a_reason_even_if_python_hides_it():

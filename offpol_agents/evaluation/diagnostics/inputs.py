@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpol_agents.evaluation.scan.log_scan import LogScan
+from offpol_agents.logs import masks
 
 _MAX_FALSE_STARTS = 0.01  # of the episodes
 _NEGLIGIBLE_PROBABILITY = 1e-6
@@ -31,6 +32,12 @@ def on_log(scan: LogScan, k: int) -> Remarks:
 
 def on_mask(scan: LogScan, k: int) -> Remarks:
     """Whether the policy of prediction `k` keeps to the log's action mask."""
+    if scan.availability is None and masks.column_names(scan.sample.steps.piece.info):
+        unread = (
+            "The log's action_mask was not checked, since it does not hold a 0 or a 1 for each Discrete action. If it "
+            "means something else, leave it out with read_log's info=."
+        )
+        return Remarks([unread], [])
     if scan.availability is not None and scan.availability.available is None:
         return Remarks([], ["The log's own actions break its action_mask, so the mask is taken to forbid nothing."])
     return Remarks(_mask_doubts(scan, k), [])

@@ -2,7 +2,12 @@
 
 import numpy as np
 
+from offpol_agents.evaluation import inference
+from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.scan.log_scan import LogScan
+
+_NEGLIGIBLE_SHARE = 0.001
+_LARGE_SHARE = 0.1
 
 
 def usual_limit(scan: LogScan) -> int | None:
@@ -14,6 +19,13 @@ def usual_limit(scan: LogScan) -> int | None:
     lengths = scan.sample.ages[piece.truncated & ~piece.terminated] + 1
     lengths = lengths[lengths <= survey.longest]
     return int(np.median(lengths)) if len(lengths) else survey.longest
+
+
+def is_notable(change: float, estimate: Estimate, confidence: float) -> bool:
+    """Whether a change in the value stands out from its sampling error, or is large whatever that is."""
+    sampling_error = inference.interval(estimate._replace(bias_bound=0.0, must_cover=None), confidence).half_width
+    size = abs(estimate.value)
+    return change > np.clip(sampling_error, _NEGLIGIBLE_SHARE * size, max(_LARGE_SHARE * size, sampling_error / 2))
 
 
 def message(scan: LogScan, limit: int, limited_value: float | None) -> str:

@@ -42,7 +42,7 @@ class Kernels:
 
     Args:
         points: (n, d) observations to place them among.
-        metric: (d, d). Distances are those between `obs @ metric`.
+        metric: (d, e). Distances are those between `obs @ metric`.
         size: how many there may be.
 
     Attributes:
@@ -52,9 +52,10 @@ class Kernels:
     dense = True
 
     def __init__(self, points: Array, metric: Array, size: int) -> None:
-        self._origin = points.mean(0)
-        self._metric = metric
-        measured = (points - self._origin) @ metric
+        self._used = slice(None) if metric.any(1).all() else metric.any(1)
+        self._origin = points[:, self._used].mean(0)
+        self._metric = metric[self._used]
+        measured = self._measured(points)
         self._centers = _k_means(measured, size)
         self.size = len(self._centers)
         self.places = points[_squared_distances(self._centers, measured).argmin(1)]
@@ -62,8 +63,11 @@ class Kernels:
         widths = _KERNEL_WIDTH * nearest.mean(1) if nearest.size else np.ones(1)
         self._sharpness = -0.5 / np.maximum(widths, 1e-3 * widths.max()) ** 2
 
+    def _measured(self, observations: NDArray[Any]) -> Array:
+        return (observations.reshape(len(observations), -1)[:, self._used] - self._origin) @ self._metric
+
     def __call__(self, observations: NDArray[Any]) -> Array:
-        z = (observations.reshape(len(observations), -1) - self._origin) @ self._metric
+        z = self._measured(observations)
         centers = self._centers
         # -‖z - c‖² / 2h² as one product.
         left = np.column_stack([z, np.vecdot(z, z), np.ones(len(z))])

@@ -99,22 +99,22 @@ class Equations(Additive):
     starts: Array  # Σ x over the episodes' first states, with the target's actions
 
 
-AllEquations = list[list[Equations]]  # for each model and prediction
+AllEquations = dict[int, list[Equations]]  # by prediction, for each model
 
 
-def merge(first: AllEquations, second: AllEquations) -> AllEquations:
-    return [[a + b for a, b in zip(*pair, strict=True)] for pair in zip(first, second, strict=True)]
+def merge(total: AllEquations, more: AllEquations) -> AllEquations:
+    """Add to `total` in place, one prediction at a time, since the matrices may be large."""
+    for k, equations in more.items():
+        total[k] = [a + b for a, b in zip(total[k], equations, strict=True)] if k in total else equations
+    return total
 
 
-def add_up(all_steps: Iterable[Steps], models: Sequence[LinearModel]) -> AllEquations:
-    total = None
+def add_up(all_steps: Iterable[Steps], models: Sequence[LinearModel], predictions: range) -> AllEquations:
+    total: AllEquations = {}
     for steps in all_steps:
-        found = []
-        for model in models:
-            x = model.basis(steps.observations)
-            found.append([of_steps(model, x, steps, k) for k in range(len(steps.cumulants))])
-        total = found if total is None else merge(total, found)
-    assert total is not None
+        features = [model.basis(steps.observations) for model in models]
+        for k in predictions:
+            merge(total, {k: [of_steps(model, x, steps, k) for model, x in zip(models, features, strict=True)]})
     return total
 
 

@@ -20,6 +20,8 @@ from offpol_agents.evaluation.scan.episodes import CLUSTERS, clusters_of
 from offpol_gym.checks import Array
 from offpol_gym.predictions.logged import Indices, Steps
 
+_MAX_BALANCED = 64  # numbers of an observation; of a wider one, evenly spaced ones are taken
+
 
 @dataclass
 class Evidence(Additive):
@@ -55,13 +57,14 @@ class BalanceFunctions:
     """Each number of the observation and its square, standardised. No bounded feature can imitate them."""
 
     def __init__(self, observations: NDArray[Any]) -> None:
-        points = observations.reshape(len(observations), -1).astype(np.float64)
+        self._stride = -(-observations[0].size // _MAX_BALANCED)
+        points = observations.reshape(len(observations), -1)[:, :: self._stride].astype(np.float64)
         self._mean = points.mean(0)
         self._deviation = np.where(np.ptp(points, axis=0) > 0, points.std(0), np.inf)
         self._square_deviation = np.maximum(np.square((points - self._mean) / self._deviation).std(0), 1)
 
     def __call__(self, observations: NDArray[Any]) -> Array:
-        z = (observations.reshape(len(observations), -1) - self._mean) / self._deviation
+        z = (observations.reshape(len(observations), -1)[:, :: self._stride] - self._mean) / self._deviation
         return np.hstack([z, z * z / self._square_deviation])
 
 

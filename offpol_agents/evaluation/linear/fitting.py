@@ -8,7 +8,7 @@ import numpy as np
 
 from offpol_agents.evaluation.linear import equations, evidence, solving
 from offpol_agents.evaluation.linear.bases import Kernels, Table
-from offpol_agents.evaluation.linear.equations import AllEquations, LinearModel
+from offpol_agents.evaluation.linear.equations import AllEquations, Equations, LinearModel
 from offpol_agents.evaluation.linear.evidence import AllEvidence, BalanceFunctions, Evidence, Residuals
 from offpol_agents.evaluation.linear.plan import Plan
 from offpol_agents.evaluation.linear.solving import Solution
@@ -23,6 +23,7 @@ from offpol_gym.predictions.logged import Steps
 
 _DENSE_ROWS = 2048
 _DENSE_NUMBERS = 4_000_000
+_MATRIX_NUMBERS = 16_000_000
 
 
 class Fit(NamedTuple):
@@ -45,8 +46,8 @@ class _Reading(NamedTuple):
             yield from in_chunks(steps, self.rows)
 
 
-def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearModel]) -> AllEquations:
-    return equations.add_up(reading.steps(shard), models)
+def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearModel], predictions: range) -> AllEquations:
+    return equations.add_up(reading.steps(shard), models, predictions)
 
 
 def _gather(
@@ -60,7 +61,7 @@ def _gather(
 
 
 class LeastSquares:
-    """A plan's equations. Making one takes a pass over the log.
+    """A plan's equations. They take a pass over the log for each group of predictions whose matrices fit in memory.
 
     Args:
         scan: the log and the question.
@@ -84,10 +85,21 @@ class LeastSquares:
         if isinstance(scan.targets, BasisTargets) or not all(isinstance(model.basis, Table) for model in plan.models):
             rows = min(_DENSE_ROWS, max(64, _DENSE_NUMBERS // (scan.count * scan.targets.actions)))
         self._reading = _Reading(scan.targets, rows, scan.recurring)
-        if sample is None:
-            self._equations = scan.shards.reduce(_add_up, equations.merge, self._reading, plan.models)
-        else:
-            self._equations = equations.add_up(in_chunks(sample, rows), plan.models)
+        dense_numbers = sum(2 * model.width**2 for model in plan.models if model.basis.dense)
+        self._group_size = max(1, _MATRIX_NUMBERS // max(dense_numbers, 1))
+        self._latest_group: AllEquations = {}
+
+    def _equations(self, k: int) -> list[Equations]:
+        """For each model. Ask for the predictions in order."""
+        if k not in self._latest_group:
+            self._latest_group = {}
+            group = range(k, min(k + self._group_size, self.scan.count))
+            if self._sample is None:
+                found = self.scan.shards.reduce(_add_up, equations.merge, self._reading, self.plan.models, group)
+            else:
+                found = equations.add_up(in_chunks(self._sample, self._reading.rows), self.plan.models, group)
+            self._latest_group = found
+        return self._latest_group[k]
 
     def fits(self, impute_unseen: bool = False) -> list[list[Fit]]:
         """For each prediction, the fit of each model. It takes a pass over the log.
@@ -96,10 +108,11 @@ class LeastSquares:
             impute_unseen: in a table, give an unseen pair its state's mean value, and not 0.
         """
         models = self.plan.models
-        solutions = [
-            [self.solve(index, k, self.scan.horizon, impute_unseen) for k in range(self.scan.count)]
-            for index in range(len(models))
+        by_prediction = [
+            [self.solve(index, k, self.scan.horizon, impute_unseen) for index in range(len(models))]
+            for k in range(self.scan.count)
         ]
+        solutions = list(zip(*by_prediction, strict=True))
         start_weight = 1 / max(self.episodes, 1) if self.scan.at is None else 0.0
         arguments = models, solutions, evidence.Setup(self.balance, self.scan.block, start_weight)
         if self._sample is None:
@@ -114,7 +127,7 @@ class LeastSquares:
     def solve(self, index: int, k: int, horizon: int | None, impute_unseen: bool) -> Solution:
         """Solve the model at `index` in the plan for prediction `k`."""
         model = self.plan.models[index]
-        sums = self._equations[index][k]
+        sums = self._equations(k)[index]
         system: System
         if model.is_action_table:
             system = TableSystem(sums, self.scan.state_policies[k], prior_steps=0.0 if impute_unseen else None)

@@ -48,7 +48,7 @@ class Size(NamedTuple):
 
     dense_width: int  # of its widest dense model
     operations: float  # for one prediction
-    memory: int  # in bytes
+    memory: int  # in bytes, likewise
 
 
 def user_features(log: Log, targets: TargetPolicies, features: Features) -> UserFeatures:
@@ -98,7 +98,7 @@ def size_of(scan: LogScan, features: UserFeatures | None) -> Size | None:
         return None
     widths = [size * copies for size, copies in dense_models]
     operations = sum(steps * size**2 * copies + (size * copies) ** 3 for size, copies in dense_models)
-    return Size(max(widths, default=0), operations, 48 * scan.count * sum(width**2 for width in widths))
+    return Size(max(widths, default=0), operations, 48 * sum(width**2 for width in widths))
 
 
 def too_large() -> ValueError:
@@ -157,7 +157,18 @@ def regions(scan: LogScan, copies: int) -> Table | Kernels:
     if scan.table is not None:
         return Table(scan.table)
     points, deviations = _points(scan.sampled_steps)
-    return Kernels(points, np.diag(1 / deviations), min(_kernel_count(len(scan.log), copies), _PILOT_KERNELS))
+    return Kernels(points, _even_metric(deviations), min(_kernel_count(len(scan.log), copies), _PILOT_KERNELS))
+
+
+def _even_metric(deviations: Array) -> Array:
+    """Standardise each number. A wide observation is also projected at random, which roughly keeps its distances."""
+    if len(deviations) <= MAX_DIMENSIONS:
+        return np.diag(1 / deviations)
+    rng = np.random.default_rng(0)
+    used = rng.permutation(np.flatnonzero(np.isfinite(deviations)))[:MAX_STATE_WIDTH]
+    metric = np.zeros((len(deviations), MAX_DIMENSIONS))
+    metric[used] = rng.standard_normal((len(used), MAX_DIMENSIONS)) / deviations[used, None]
+    return metric
 
 
 def _points(sample: Steps) -> tuple[Array, Array]:
@@ -185,21 +196,22 @@ def _kernel_models(rough: LinearModel, scan: LogScan) -> list[LinearModel]:
         effective_steps = int(steps * max(each.efficiency for each in rough.classifiers))
         size = _mixed_kernel_count(steps, effective_steps, rough.copies)
         pilot = pilot._replace(copies=1, by_action=False, action_basis=None)
-    even = np.diag(1 / deviations)
+    even = _even_metric(deviations)
     metrics = even, even @ _relevance(pilot, scan, points[:1000], deviations)
     return [rough._replace(basis=Kernels(points, metric, size), smoothing=_SMOOTHING) for metric in metrics]
 
 
 def _relevance(pilot: LinearModel, scan: LogScan, points: Array, deviations: Array) -> Array:
     """Stretch each direction by how steeply a rough fit's values change along it."""
-    [sums] = equations.add_up([scan.sampled_steps], [pilot])
+    x = pilot.basis(scan.sampled_steps.observations)
+    sums = (equations.of_steps(pilot, x, scan.sampled_steps, k) for k in range(scan.count))
     solutions = [
         solving.solve(systems.system_of(pilot, each), each.starts, pilot.copies, scan.horizon) for each in sums
     ]
     weights = np.hstack([solution.w for solution in solutions])
     nudges = np.diag(0.1 * np.where(np.isfinite(deviations), deviations, 0))
     slopes = np.array([(pilot.basis(points + nudge) - pilot.basis(points - nudge)) @ weights for nudge in nudges])
-    slopes = slopes.reshape(len(nudges), len(points), len(sums), -1)
+    slopes = slopes.reshape(len(nudges), len(points), scan.count, -1)
     sizes = np.sqrt(np.square(slopes).sum((0, 1, 3), keepdims=True))  # so that each prediction counts alike
     slopes = (slopes / np.where(sizes > 0, sizes, 1.0)).reshape(len(nudges), -1)
     strengths, directions = np.linalg.eigh(slopes @ slopes.T)

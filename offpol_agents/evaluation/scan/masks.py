@@ -9,30 +9,24 @@ from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_agents.evaluation.scan.steps import Flags
 from offpol_agents.logs import masks
 from offpol_agents.logs.log import Piece
-from offpol_gym import checks
 
 _MAX_VIOLATIONS = 0.01  # the share of logged actions that a mask may rule out by mistake
 
 
 def masks_of(piece: Piece, actions: int) -> Flags | None:
-    """(n, A): the column as it stands in each row, or None if there is none. A missing entry allows its action."""
-    names = masks.column_names(piece.info)
-    if not names:
-        return None
-    columns = [piece.info[name] for name in names]
+    """(n, A): the mask as it stands in each row, or None if it can't be read. A missing entry allows its action."""
+    columns = [piece.info[name] for name in masks.column_names(piece.info)]
     if len(columns) == 1 and columns[0].dtype.kind in "OU" and columns[0].ndim == 1:
         columns = [_parsed(columns[0], actions)]
-    table = np.column_stack([checks.array(f"the column {names[0]!r}", column) for column in columns])
-    if table.shape != (len(piece.obs), actions) or not np.isin(table[~np.isnan(table)], (0, 1)).all():
-        raise ValueError(
-            f"the log's action_mask must hold a 0 or a 1 for each of the {actions} actions, got {table[0]!s:.100}. "
-            "If it means something else, rename it, or leave it out with read_log's info="
-        )
-    return table != 0
+    if not columns or any(column.dtype.kind not in "biuf" for column in columns):
+        return None
+    table = np.hstack([column.reshape(len(column), -1) for column in columns]).astype(np.float64)
+    is_mask = table.shape[1] == actions and np.isin(table[~np.isnan(table)], (0, 1)).all()
+    return table != 0 if is_mask else None
 
 
 def _parsed(cells: np.ndarray, actions: int) -> np.ndarray:
-    """From cells such as "[1, 0]" or "True False". One that can't be read gives -1, which is then refused."""
+    """From cells such as "[1, 0]" or "True False". One that can't be read gives -1."""
     words = {"1": 1, "1.0": 1, "1.": 1, "true": 1, "0": 0, "0.0": 0, "0.": 0, "false": 0}
     different, which = np.unique(cells.astype(str), return_inverse=True)
     table = np.full((len(different), actions), -1.0)
@@ -51,7 +45,7 @@ class Availability(NamedTuple):
 
 
 def availability(sample: EpisodeSample, actions: int) -> Availability | None:
-    """None if the log has no mask. It needs actions that can be counted."""
+    """None if the log has no mask that can be read. It needs actions that can be counted."""
     own = masks_of(sample.steps.piece, actions)
     if own is None:
         return None

@@ -147,8 +147,10 @@ class PropensityModel:
         if self._table is not None:
             return self._table.indices(piece.obs)[:, None].astype(np.float64)
         inputs = self._encode(piece.obs)
-        masks = masks_of(piece, self._actions) if self._masked else None
-        return inputs if masks is None else np.hstack([inputs, masks])
+        if not self._masked:
+            return inputs
+        masks = masks_of(piece, self._actions)
+        return np.hstack([inputs, np.ones((len(inputs), self._actions)) if masks is None else masks])
 
     def __call__(self, piece: Piece, folds: Indices) -> Array:
         """(n, A) probabilities, each from the classifier that has not seen the step's fold."""
