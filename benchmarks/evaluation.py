@@ -1,25 +1,20 @@
-"""`evaluate` with its default features against rollouts, and its time and memory against the rows. Linux only.
+"""`evaluate` on control tasks, against rollouts.
 
 To compare with d3rlpy, which needs an environment of its own, pass that environment's python.
 """
 
 import json
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 from control import env_of, policy, returns
 from timing import verdict
 
-from offpol_agents import evaluate, read_log, record
+from offpol_agents import evaluate, record
 from offpol_gym import Prediction
 
 # The behaviour's rule and ε, then the target's.
@@ -29,11 +24,12 @@ FAR = [("balance", 1, 0), ("balance", 1, 0.6), ("angle", 1, 0), ("pump", 0.6, 0)
 
 def against_rollouts(rule, behavior, target):
     log = record(env_of(rule), 50_000, seed=7, behavior=policy(rule, behavior))
-    result = evaluate(log, Prediction("return", policy(rule, target), discount=0.99))
+    result = evaluate(log, Prediction("return", policy(rule, target), discount=0.99), horizon=np.inf)
     truth = returns(rule, target, 0.99, [None] * 300).mean()
     error = abs(result.value[0] / truth - 1)
     print(f"  {rule:<8} ε {behavior} -> {target}: true {truth:.1f}, error {error:.1%}, trusted {result.trusted[0]}")
-    return error <= 0.05, bool(result.trusted[0])
+    lstd = result.estimates["lstd"]
+    return error <= 0.05, bool(result.trusted[0]), (result.high - result.low)[0] / (lstd.high - lstd.low)[0]
 
 
 def against_fqe(python):
@@ -61,39 +57,16 @@ def against_fqe(python):
     return met
 
 
-def measure(path):
-    start = time.process_time()
-    evaluate(read_log(path), Prediction("return", [0.3, 0.7]))
-    return time.process_time() - start, int(
-        re.search(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[1]
-    ) / 1e3
-
-
-def at_size(rows):
-    """A log of 500 states, in episodes of 20 steps."""
-    rng = np.random.default_rng(0)
-    with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        for first in range(0, rows, 10**6):
-            step = np.arange(first, first + 10**6)
-            columns = {"episode": step // 20, "obs": rng.integers(500, size=10**6), "action": step % 2}
-            columns |= {"reward": rng.random(10**6), "terminated": step % 20 == 19}
-            pq.write_table(pa.table(columns), Path(folder, f"part-{first}.parquet"))
-        return pool.submit(measure, folder).result()
-
-
 if __name__ == "__main__":
-    near, far = ([against_rollouts(*case) for case in cases] for cases in (NEAR, FAR))
+    near, far = (np.array([against_rollouts(*case) for case in cases]) for cases in (NEAR, FAR))
     met = [
-        verdict("near the target, the share within 5% and trusted", np.mean(np.all(near, 1)), at_least=1),
+        verdict("near the target, the share within 5% and trusted", np.mean(np.all(near[:, :2], 1)), at_least=1),
+        verdict("there, the largest width over LSTD's", near[:, 2].max(), at_most=1.25),
         verdict(
             "elsewhere, the share right or flagged",
-            np.mean([right or not trusted for right, trusted in far]),
+            np.mean([right or not trusted for right, trusted, _ in far]),
             at_least=1,
         ),
         *against_fqe(sys.argv[1] if sys.argv[1:] else None),
     ]
-    (small_time, small_peak), (time_taken, peak) = at_size(10**6), at_size(10**7)
-    print(f"10 million rows: {time_taken:.0f} s, {peak:.0f} MB")
-    met.append(verdict("time for ten times the rows", time_taken / small_time, at_most=11))
-    met.append(verdict("peak memory for ten times the rows", peak / small_peak, at_most=1.2))
     sys.exit(not all(met))

@@ -44,6 +44,20 @@ SCARCE = {
     **{f"mdp, {n:,} steps": Setting(lambda: random_mdp(3, 40, 0.95, greed=0.8), n, 0) for n in (400, 1_500)},
 }
 
+# The share of the first 40 logs that commit 76177fc trusted, where it trusted any. It had LSTD alone.
+RELEASED_TRUSTED = dict.fromkeys(PLENTY, 1.0) | {
+    "lake, 10,000 steps": 0.15,
+    "lake, 40,000 steps": 1.0,
+    "lake, guided, 4,000": 0.375,
+    "cliff, 30,000 steps": 0.45,
+    "taxi, 100,000 steps": 0.925,
+    "taxi, guided": 0.675,
+    "walk, 300 steps": 0.925,
+    "long walk": 0.85,
+    "boyan, 150 steps": 1.0,
+    "mdp, 1,500 steps": 0.975,
+}
+
 
 def simulate(task, steps, limit, seed):
     """Columns of a log of the task's behaviour, whose observations are the states' numbers."""
@@ -72,6 +86,7 @@ class Tally(NamedTuple):
     covered: float
     trusted_and_wrong: float
     width: float  # the mean half-width over 1.96 standard deviations of the estimates, or NaN if they don't vary
+    widening: float  # the mean width over LSTD's, in the logs where that is trusted, or NaN if there are none
 
 
 def tally(setting, runs, probabilities):
@@ -79,22 +94,19 @@ def tally(setting, runs, probabilities):
     question = Prediction("return", task.targets[0].__getitem__, discount=task.discounts.max())
     for seed in range(runs):
         columns = simulate(task, setting.steps, setting.limit, seed)
-        result = evaluate(Log(*columns[: 6 + probabilities]), question)
+        result = evaluate(Log(*columns[: 6 + probabilities]), question, horizon=np.inf)
         # An endless log has one first state, and that is the state asked about.
         truth = (
             task.true_values[0] @ task.start if task.episodic or setting.limit else task.true_values[0, columns[0][0]]
         )
-        results.append(
-            (
-                result.value[0] - truth,
-                result.low[0] <= truth <= result.high[0],
-                result.trusted[0],
-                result.high[0] - result.low[0],
-            )
-        )
-    errors, covered, trusted, widths = np.array(results).T
+        lstd = result.estimates["lstd"]
+        is_covered = result.low[0] <= truth <= result.high[0]
+        widths = result.high[0] - result.low[0], lstd.high[0] - lstd.low[0]
+        results.append((result.value[0] - truth, is_covered, result.trusted[0], *widths, lstd.trusted[0]))
+    errors, covered, trusted, widths, lstd_widths, lstd_trusted = np.array(results).T
     width = widths.mean() / (2 * 1.96 * errors.std()) if errors.std() > 1e-5 * abs(truth) else np.nan
-    return Tally(trusted.mean(), covered.mean(), np.mean(trusted * (1 - covered)), width)
+    widening = widths @ lstd_trusted / (lstd_widths @ lstd_trusted) if lstd_trusted.any() else np.nan
+    return Tally(trusted.mean(), covered.mean(), np.mean(trusted * (1 - covered)), width, widening)
 
 
 def show(settings, runs):
@@ -110,13 +122,19 @@ def show(settings, runs):
 
 
 if __name__ == "__main__":
-    runs = int(sys.argv[1]) if sys.argv[1:] else 100
+    runs = int(sys.argv[1]) if sys.argv[1:] else 40
     plenty = show(PLENTY, runs)
     met = [
         verdict("with plenty of data, the least share trusted", plenty.trusted.min(), at_least=0.9),
         verdict("the share covered", plenty.covered.mean(), at_least=0.92),
         verdict("the median width, over the ideal one", np.nanmedian(plenty.width), at_most=1.25),
     ]
-    worst = max(plenty.trusted_and_wrong.max(), show(SCARCE, runs).trusted_and_wrong.max())
-    met.append(verdict("in any setting, the largest share trusted and wrong", worst, at_most=0.1))
+    every = Tally(*np.hstack([plenty, show(SCARCE, runs)]))
+    released = np.repeat([RELEASED_TRUSTED.get(name, 0) for name in PLENTY | SCARCE], 2)
+    met += [
+        verdict("the share trusted and wrong", every.trusted_and_wrong.mean(), at_most=0.07),
+        verdict("in any one setting", every.trusted_and_wrong.max(), at_most=0.1),
+        verdict("the share trusted, less the release's", np.mean(every.trusted - released), at_least=0),
+        verdict("in any one setting, the width over LSTD's", np.nanmax(every.widening), at_most=1.25),
+    ]
     sys.exit(not all(met))

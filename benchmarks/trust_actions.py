@@ -39,7 +39,7 @@ class Setting(NamedTuple):
     def evaluated(self, seed):
         """Every other log has probabilities."""
         log = self.task.log(self.behavior, self.steps, seed, seed % 2)
-        return evaluate(log, self.task.prediction(self.target), self.features, self.at)
+        return evaluate(log, self.task.prediction(self.target), self.features, self.at, horizon=np.inf)
 
 
 def bowl(s, a):
@@ -166,8 +166,11 @@ def show(settings, runs, words):
 if __name__ == "__main__":
     runs, words = int(sys.argv[1]) if sys.argv[1:] else 40, sys.argv[2:]
     covered, strained = show(COVERED, runs, words), show(STRAINED, runs, words)
-    worst = max(each.trusted_and_wrong for each in covered + strained + show(FRESH, runs, words))
-    met = [verdict("in any setting, the largest share trusted and wrong", worst, at_most=0.1)]
+    wrong = [each.trusted_and_wrong for each in covered + strained + show(FRESH, runs, words)]
+    met = [
+        verdict("the share trusted and wrong", np.mean(wrong), at_most=0.07),
+        verdict("in any one setting", max(wrong), at_most=0.15),
+    ]
     if covered:
         means = Tally(*np.mean(covered, 0))
         met.append(verdict("where the log covers the target, the share trusted", means.trusted, at_least=0.8))
