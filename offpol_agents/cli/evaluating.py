@@ -142,7 +142,7 @@ def _model(spec: str | None) -> Any:
     regressors = {
         name: kind
         for name, kind in itertools.chain(*members)
-        if isinstance(kind, type) and issubclass(kind, RegressorMixin)
+        if isinstance(kind, type) and issubclass(kind, RegressorMixin) and hasattr(kind, "fit")
     }
     if spec not in regressors:
         raise ValueError(

@@ -153,6 +153,7 @@ class Candidates:
         """Errors in the probabilities move weighted importance sampling more than they move the doubly robust one."""
         bias = abs(estimates["wis"].value - estimates["dr"].value)
         estimate = estimate._replace(bias_bound=estimate.bias_bound + bias)
+        estimate = estimate._replace(doubts=estimate.doubts or self.checks.propensity_doubts(k))
         if hidden_state := self.checks.markov_doubts.get(k):
             return estimate.doubted(
                 *hidden_state, "The log has no behavior probabilities, and with a hidden state they can't be estimated."

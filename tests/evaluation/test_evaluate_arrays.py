@@ -153,6 +153,12 @@ def test_ratios_lack_the_mass_on_a_bound_that_action_values_reach():
         assert_right(evaluate(log, task.prediction(target), features, confidence=SURE), task.value(target), 0.1)
 
 
+def test_estimated_ratios_lack_that_mass_too():
+    task = one_step(bowl)
+    result = evaluate(task.log(Flat(1), 2000, 0, False), task.prediction(Normal(1.0, 0.3)), estimator="dr")
+    assert "does not cover" in result.reasons[0][0]
+
+
 class Triangle:
     def log_prob(self, action):
         return np.log(1 - abs(action[0]))

@@ -86,7 +86,7 @@ def test_a_pole_without_its_speeds_is_not_markov():
         evaluate(Log(piece.obs[:, kept], piece.actions, piece.rewards, piece.next_obs[:, kept], *piece[4:6]), question)
         for kept in (slice(None), [0, 2])
     )
-    assert whole.estimates["lstd"].trusted[0] and "not Markov" in blind.reasons[0][-1]
+    assert whole.estimates["lstd"].trusted[0] and "not Markov" in " ".join(blind.reasons[0])
 
 
 @pytest.mark.parametrize("blur", [0, 0.3])
@@ -250,3 +250,30 @@ def test_a_warning_that_changes_no_value_is_an_assumption():
         result = evaluate(read_log(table), ALWAYS_1)
     right(result, 0.4, 0.02)
     assert "0 = 'hide', 1 = 'show'" in result.assumptions[0][-1]
+
+
+@pytest.mark.parametrize("kind", ["a fine pattern", "many ids", "ids that never recur"])
+def test_a_behavior_that_no_classifier_learns_is_not_trusted(kind):
+    """The action has no effect, so every policy gets 0.5. But action 1 is mostly taken where the reward is 1."""
+    rng = np.random.default_rng(0)
+    if kind == "a fine pattern":
+        contexts = rng.normal(size=(6000, 2))
+        good = np.sin(15 * contexts).prod(1) > 0
+    else:
+        contexts = rng.integers(3000 if kind == "many ids" else 10**9, size=6000)
+        good = contexts % 2 == 1
+    actions = (rng.random(6000) < np.where(good, 0.8, 0.2)) * 1
+    result = evaluate(one_step(contexts, actions, good, None), ALWAYS_1)
+    assert not any(each.trusted[0] for each in (result, *result.estimates.values()))
+    assert "be estimated" in result.estimates["dr"].reasons[0][0]
+
+
+@pytest.mark.parametrize("shift", [1e4, -1e6])
+def test_a_constant_in_the_rewards_only_shifts_the_answer(shift):
+    """Each of four steps pays the action, which the target takes with probability 0.7, and the logger with 0.5."""
+    rng, ends = np.random.default_rng(0), np.arange(2000) % 4 == 3
+    obs, actions = rng.normal(size=(2001, 2)), rng.integers(2, size=2000)
+    log = Log(obs[:-1], actions, shift + actions + 0.1 * rng.normal(size=2000), obs[1:], ends, 0 * ends, [0.5] * 2000)
+    result = evaluate(log, Prediction("p", [0.3, 0.7], discount=1), confidence=0.999)
+    for found, truth in ((result, 2.8), (result.logged, 2)):
+        assert found.trusted[0] and found.low[0] < truth + 4 * shift < found.high[0] < found.low[0] + 0.5

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpol_agents.evaluation import inference
 from offpol_agents.evaluation.coverage import Coverage
-from offpol_agents.evaluation.diagnostics import residuals
+from offpol_agents.evaluation.diagnostics import propensities, residuals
 from offpol_agents.evaluation.diagnostics.markov import MarkovTest
 from offpol_agents.evaluation.diagnostics.weights import RATIO_STANDARD_ERRORS, Mean, ratio_doubt
 from offpol_agents.evaluation.inference import Estimate
@@ -80,7 +80,7 @@ class ModelChecks:
     def test_markov(self, k: int, errors: Array, weights: Array) -> list[str]:
         """Test prediction `k` by a model's TD errors and marginalised weights on the sample, unless that was done."""
         if k not in self.markov_doubts:
-            is_noise = np.abs(errors).max() > assessment.ROUNDING * np.abs(self._scan.return_range[:, k]).max()
+            is_noise = np.abs(errors).max() > assessment.ROUNDING * self._scan.returns[k].size
             finding = self._markov_test.strongest(errors, weights) if is_noise else None
             self.markov_z[k] = finding.z if finding else 0.0
             self.markov_doubts[k] = [finding.doubt()] if finding and self._markov_test.rejects(finding) else []
@@ -102,7 +102,17 @@ class ModelChecks:
         mean = Mean(ratios.mean(), ratios.std() / np.sqrt(len(ratios)))
         estimated = not self._scan.log.has_probabilities
         is_off = mean.is_off(RATIO_STANDARD_ERRORS) and not (estimated and mean.value > 1)
-        return [ratio_doubt(mean.value, estimated)] if is_off else []
+        return [ratio_doubt(mean.value, estimated)] if is_off else self.propensity_doubts(k)
+
+    @functools.cached_property
+    def _neighbors(self) -> propensities.Neighbors:
+        return propensities.neighbors(self._scan)
+
+    def propensity_doubts(self, k: int) -> list[str]:
+        """Reasons to doubt the behaviour probabilities, if they were estimated."""
+        if self._scan.log.has_probabilities or not self._scan.countable:
+            return []
+        return propensities.doubts(importance_ratios(self._weights.sample.steps, k), self._neighbors)
 
     def residual_doubts(self, k: int, estimate: Estimate, errors: Array) -> list[str]:
         """For a model whose interval comes from its own equations, which the residuals have to confirm."""

@@ -17,7 +17,7 @@ MAX_MISSING_MASS = 0.01
 _MAX_CUT_MASS = 0.1  # up to which a bias bound may stand in for what follows the cuts
 _MIN_EPISODES_AT_ANY_AGE = 20
 _MIN_EPISODES_TO_CHECK = 30
-_ARITHMETIC = 1e-9  # of the returns' size: the error of a log with no noise
+_ARITHMETIC = 1e-10  # of the returns' size: the error of a log with no noise
 RATIO_STANDARD_ERRORS = 4.0
 _WEIGHT_STANDARD_ERRORS = 3.0
 
@@ -153,18 +153,19 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
     is_thin = np.logical_or.accumulate(sums.effective_sizes < _MIN_EPISODES_AT_ANY_AGE, axis=1)
     well_covered_mass = (sums.normalized(sums.mass) * ~is_thin).sum(1)
     found = []
-    for k, (lowest, highest) in enumerate(scan.return_range.T):
+    for k, returns in enumerate(scan.returns):
         mean_weight, influences = sums.mean_and_influences(sums.masses[k])
         total_mass = max(mean_weight * episodes, 1e-300)
         squared_mass = max(sums.squared_mass[k], 1e-300)
         mean_ratio = sums.ratio[k] / sums.steps
-        ratio_variance = max(sums.squared_ratio[k] / sums.steps - mean_ratio**2, 0)
+        # A few steps may not show how much the ratios vary.
+        ratio_variance = max(sums.squared_ratio[k] / sums.steps - mean_ratio**2, 0) + 1 / sums.steps
         found.append(
             WeightDiagnosis(
                 estimated=not scan.log.has_probabilities,
                 episodes=episodes,
                 exposure=Exposure(
-                    return_span=highest - lowest,
+                    return_span=returns.span,
                     effective_episodes=total_mass**2 / squared_mass,
                     cluster_weights=sums.masses[k] / total_mass,
                     cluster_sizes=sums.episodes,
@@ -175,7 +176,7 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
                 unsupported_mass=unsupported[k] * max(sums.discounted_steps[k] / total_mass, 1),
                 thin_mass=max(1 - well_covered_mass[k], 0) * is_thin[k].any(),
                 cut_mass=sums.cut_mass[k] / total_mass,
-                return_size=max(-lowest, highest),
+                return_size=returns.size,
             )
         )
     return found

@@ -24,7 +24,7 @@ from offpol_gym.checks import Array
 
 _MIN_CLUSTERS = 20  # to fit the coefficients
 _MAX_LEVERAGE = 0.9
-_ROUNDING = 1e-7
+_ROUNDING = 1e-10
 
 
 @dataclass
@@ -76,7 +76,7 @@ class DoublyRobust(NamedTuple):
                 value, influences = sums.mean_and_influences(totals)
             else:
                 controls = np.column_stack([terms.model[k], diagnosis.return_size * terms.constant[k], normalizing])
-                value, influences = _regression_mean(totals, controls, sums.episodes)
+                value, influences = _regression_mean(totals, controls, sums.episodes, mean_rewards[k].sum())
             estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), scan.confidence, self_normalized=True)
             if not diagnosis.estimated:
                 role = f"The model of the action values, {self.model.description}, only lowers the variance."
@@ -85,7 +85,7 @@ class DoublyRobust(NamedTuple):
         return found
 
 
-def _regression_mean(totals: Array, controls: Array, episodes: Array) -> tuple[float, Array]:
+def _regression_mean(totals: Array, controls: Array, episodes: Array, rough_mean: float) -> tuple[float, Array]:
     """The mean for each episode, less what control variates explain, and its jackknife influences.
 
     The coefficients are shrunk toward 0 by James and Stein's rule, since fitting them adds noise of its own.
@@ -94,13 +94,14 @@ def _regression_mean(totals: Array, controls: Array, episodes: Array) -> tuple[f
         totals: (clusters,) sums over the episodes.
         controls: (clusters, c) sums of quantities whose expectation is 0.
         episodes: (clusters,) how many each cluster has.
+        rough_mean: to centre the totals by. Their own mean is far off if the rewards are far from 0.
     """
     count = episodes.sum()
     directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)
     directions = directions[:, sizes > _ROUNDING * max(sizes[0], np.linalg.norm(totals))]
     leverages = np.minimum(np.square(directions).sum(1), _MAX_LEVERAGE)
 
-    centered = totals - totals.sum() / count * episodes
+    centered = totals - rough_mean * episodes
     coefficients = directions.T @ centered
     noise = leverages @ np.square((centered - directions @ coefficients) / (1 - leverages))
     shrinkage = max(1 - noise / max(coefficients @ coefficients, 1e-300), 0)

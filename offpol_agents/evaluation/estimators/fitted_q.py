@@ -114,7 +114,7 @@ class FittedQEvaluation:
         corrections = self._checks.corrections(k, errors)
         estimate = estimate._replace(
             influences=estimate.influences + corrections[0].influences,
-            bias_bound=ROUNDING * abs(scan.return_range[:, k]).max(),
+            bias_bound=ROUNDING * scan.returns[k].size,
             assumptions=[MARKOV, f"The action values can be fitted by {self._model.description}."],
         )
         is_covered = bool(self._diagnoses) and self._diagnoses[k].may_suffice  # which the rough visits can't overrule

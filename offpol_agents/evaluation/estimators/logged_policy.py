@@ -43,16 +43,16 @@ class LoggedPolicy(NamedTuple):
         sums = self.weights.sums
         episodes = scan.survey.episodes
         cut_mass = sums.logged_cut_mass[k] / episodes
-        returns = scan.return_range[:, k]
+        returns = scan.returns[k]
         value, influences = sums.mean_and_influences(sums.logged_returns[k])
         estimate = Estimate(
             value=value,
             influences=influences,
-            bias_bound=tail_bias_bound(cut_mass, abs(returns).max()),
+            bias_bound=tail_bias_bound(cut_mass, returns.size),
             doubts=[],
         )
         exposure = rare_outcomes.Exposure(
-            return_span=np.ptp(returns),
+            return_span=returns.span,
             effective_episodes=episodes,
             cluster_weights=sums.episodes / episodes,
             cluster_sizes=sums.episodes,

@@ -23,6 +23,7 @@ MAX_ABSOLUTE_WEIGHT = 1.15  # Σ |c| over Σ c
 MAX_RELATIVE_BIAS = 0.05
 MAX_UNCOVERED = 0.01
 DISAGREEMENT = 4.0  # standard errors
+_FEW_STATES = 30
 ROUNDING = 1e-6  # of the values' size: a deterministic log has no sampling error, but rounding remains
 
 
@@ -35,6 +36,8 @@ class Context(NamedTuple):
     highest: float
     value_span: float  # how far apart two possible values can be
     largest_cumulant: float
+    undiscounted: bool  # some step has a discount of 1
+    asked_states: int  # how many the value is the mean of
     thinnest: str | None  # where the log most needs more steps
     unknown_mass: float | None = None  # the chance of reaching an unseen pair, if such pairs were imputed
 
@@ -56,6 +59,8 @@ class Context(NamedTuple):
             highest=highest,
             value_span=np.ptp(scan.value_bounds[:, k]),
             largest_cumulant=scan.survey.cumulants.largest[k],
+            undiscounted=scan.survey.cumulants.highest_discount[k] == 1 and scan.horizon is None,
+            asked_states=fitted.episodes if scan.at is None else len(scan.at),
             thinnest=thinnest,
         )
 
@@ -220,12 +225,15 @@ def coverage_doubts(fits: Sequence[Fit], context: Context, lost: float) -> Itera
             f"more, with a behavior that is nearer to the target and at least as wide{where}."
         )
     elif lost > MAX_LOST_MASS:
+        or_loops = ", or never ends at discount 1" * bool(context.undiscounted)
         yield (
-            f"The target policy leaves what the log covers, or never ends at discount 1: {min(lost, 1):.0%} of its "
-            f"future is unaccounted for. Explore more there{where}."
+            f"The target policy leaves what the log covers{or_loops}: {min(lost, 1):.0%} of its future is unaccounted "
+            f"for. Explore more there{where}."
         )
     elif isinstance(model.basis, Kernels) and (unbalanced or much_is_negative):
-        yield f"The target policy goes beyond the states in the log, so this is extrapolated. Explore more{where}."
+        beyond = f"The target policy goes beyond the states in the log, so this is extrapolated. Explore more{where}."
+        blurred = " Or the kernels are too coarse for so few states: pass a larger batch of states as at=."
+        yield beyond + blurred * (context.asked_states < _FEW_STATES)
     elif isinstance(model.basis, Table) and model.action_basis is not None and much_is_negative:
         yield f"The target's actions are unlike those in the log, so this is extrapolated. Explore more{where}."
     effective_steps = weight**2 / squared_weight if squared_weight > 0 else 0.0

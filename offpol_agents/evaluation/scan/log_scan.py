@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,11 @@ _LONG_EPISODE = 500  # steps on average, from which episodes are cut into blocks
 _BLOCK_HORIZONS = 10
 _MIN_BLOCK = 200
 _ARRAYS_PER_PREDICTION = 40  # of one number for each cluster
+
+
+class Returns(NamedTuple):
+    size: float  # the largest absolute return from any step
+    span: float  # the highest return of an episode less the lowest
 
 
 class LogScan:
@@ -163,14 +168,14 @@ class LogScan:
         return self.survey.cumulants.geometric_bounds(self.horizon)
 
     @functools.cached_property
-    def return_range(self) -> Array:
-        """(2, K): the lowest and highest return from any step of the sample, under the logged policy."""
+    def returns(self) -> list[Returns]:
+        """For each prediction, the logged policy's in the sample."""
         sample = self.sample.within(self.horizon)
-        ranges = np.empty((2, self.count))
+        found = []
         for k, cumulants in enumerate(sample.steps.cumulants):
             returns = sample.sum_backward(cumulants, sample.discounts(k, self.horizon))
-            ranges[:, k] = returns.min(), returns.max()
-        return ranges
+            found.append(Returns(size=abs(returns).max(), span=np.ptp(returns[sample.steps.piece.first])))
+        return found
 
 
 def _rows_for(numbers_per_row: int) -> int:

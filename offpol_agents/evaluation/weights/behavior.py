@@ -98,7 +98,9 @@ class EstimatedRatios:
         return steps._replace(piece=piece, log_targets=np.log(np.maximum(ratios, 1e-300)))
 
     def unsupported(self, scan: LogScan) -> Array:
-        return np.array([each.compare(scan.sampled_steps).uncovered.mean() for each in self._classifiers])
+        return np.array(
+            [each.unreached + each.compare(scan.sampled_steps).uncovered.mean() for each in self._classifiers]
+        )
 
 
 def behavior_of(scan: LogScan) -> Behavior:
