@@ -29,12 +29,15 @@ bench: $(VENV)/.dev
 		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; \
 	done; exit $$status
 
+# The picture of a report needs Chromium.
 pictures: $(VENV)/.dev
 	$(BIN)/offpol watch fourrooms etd --alpha 2^-11 --steps 40000 --frames 40 --gif docs/images/learning.gif
 	$(BIN)/offpol watch linearquadratic td --steps 3000 --png docs/images/pole.png
 	$(BIN)/python docs/draw_worlds.py docs/images/worlds.png
 	$(BIN)/python docs/draw_tutorial.py docs/images/tutorial.png
 	cd $$(mktemp -d) && $(abspath $(BIN))/python $(CURDIR)/examples/sweep_and_plot.py && cp collision.png $(CURDIR)/docs/images/
+	cd $$(mktemp -d) && $(abspath $(BIN))/python $(CURDIR)/examples/icu_sepsis.py && chromium --headless --hide-scrollbars \
+		$$([ $$(id -u) = 0 ] && echo --no-sandbox) --window-size=960,990 --screenshot=$(CURDIR)/docs/images/report.png icu_sepsis.html
 	cd docs/images && $(abspath $(BIN))/python $(CURDIR)/examples/horde.py
 	cd docs/images && $(abspath $(BIN))/python $(CURDIR)/examples/baird_figures.py
 

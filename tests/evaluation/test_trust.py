@@ -277,3 +277,12 @@ def test_a_constant_in_the_rewards_only_shifts_the_answer(shift):
     result = evaluate(log, Prediction("p", [0.3, 0.7], discount=1), confidence=0.999)
     for found, truth in ((result, 2.8), (result.logged, 2)):
         assert found.trusted[0] and found.low[0] < truth + 4 * shift < found.high[0] < found.low[0] + 0.5
+
+
+def test_only_the_states_that_the_target_reaches_need_to_be_covered():
+    """Action 1 leads to state 1, where the logger always takes action 0. The target never goes there, and earns 1."""
+    actions = np.random.default_rng(0).integers(2, size=1000)
+    episodes = [[(0, 0, 1, 0, 1, 0, 0.5)], [(0, 1, 0, 1, 0, 0, 0.5), (1, 0, 0, 0, 1, 0, 1)]]
+    rows = [row for action in actions for row in episodes[action]]
+    log = Log(*map(np.array, zip(*rows, strict=True)))
+    right(evaluate(log, Prediction("p", np.eye(2).__getitem__), estimator="dr"), 1, 1e-6)

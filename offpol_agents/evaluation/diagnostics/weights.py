@@ -157,9 +157,10 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
         mean_weight, influences = sums.mean_and_influences(sums.masses[k])
         total_mass = max(mean_weight * episodes, 1e-300)
         squared_mass = max(sums.squared_mass[k], 1e-300)
-        mean_ratio = sums.ratio[k] / sums.steps
+        steps = sums.reached_steps[k]
+        mean_ratio = sums.ratio[k] / steps
         # A few steps may not show how much the ratios vary.
-        ratio_variance = max(sums.squared_ratio[k] / sums.steps - mean_ratio**2, 0) + 1 / sums.steps
+        ratio_variance = max(sums.squared_ratio[k] / steps - mean_ratio**2, 0) + 1 / steps
         found.append(
             WeightDiagnosis(
                 estimated=not scan.log.has_probabilities,
@@ -171,7 +172,7 @@ def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]
                     cluster_sizes=sums.episodes,
                     heavy_weight=sums.cubed_mass[k] / squared_mass / total_mass,
                 ),
-                mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / sums.steps)),
+                mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / steps)),
                 mean_weight=Mean(mean_weight, float(np.linalg.norm(influences))),
                 unsupported_mass=unsupported[k] * max(sums.discounted_steps[k] / total_mass, 1),
                 thin_mass=max(1 - well_covered_mass[k], 0) * is_thin[k].any(),

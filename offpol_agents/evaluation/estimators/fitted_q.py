@@ -77,11 +77,10 @@ class FittedQEvaluation:
         for k in range(scan.count):
             states = States.of(inputs, scan.sample.steps, k, scan.sample.ages, scan.horizon)
             errors = self._errors(scan, k, states)
-            estimate = (
-                self._of_starts(scan, k, states)
-                if at_values is None
-                else self._of_chosen(scan, k, at_values[k], errors)
-            )
+            if at_values is None:
+                estimate = self._of_starts(scan, k, states)
+            else:
+                estimate = self._of_chosen(scan, k, at_values[k], errors)
             found.append(self._checked(scan, k, estimate, errors))
         return found
 
@@ -118,11 +117,9 @@ class FittedQEvaluation:
             assumptions=[MARKOV, f"The action values can be fitted by {self._model.description}."],
         )
         is_covered = bool(self._diagnoses) and self._diagnoses[k].may_suffice  # which the rough visits can't overrule
-        doubts = [
-            *([] if is_covered else visits.doubts),
-            *self._checks.test_markov(k, errors, visits.weights),
-            *_horizon_doubts(scan, k),
-        ]
+        doubts = [] if is_covered else list(visits.doubts)
+        doubts += self._checks.test_markov(k, errors, visits.weights)
+        doubts += _horizon_doubts(scan, k)
         doubts = doubts or self._checks.support_doubts(k)
         if not self._model.converged:
             doubts.append('The model was fitted only roughly, to serve "dr". Pass estimator="fqe" to fit it fully.')

@@ -79,13 +79,10 @@ class LSTD:
     def _assumptions(self) -> list[str]:
         model = self.equations.plan.answering[0]
         found = [MARKOV]
-        if not isinstance(model.basis, Table):
-            features = (
-                "the given features"
-                if isinstance(model.basis, UserFeatures)
-                else "a smooth function of the observation"
-            )
-            found.append(f"The values can be fitted by {features}.")
+        if isinstance(model.basis, UserFeatures):
+            found.append("The values can be fitted by the given features.")
+        elif not isinstance(model.basis, Table):
+            found.append("The values are a smooth function of the observation.")
         if model.action_basis is not None:
             found.append("Where the target policy acts, the values are nearly quadratic in the action.")
         if not model.by_action:

@@ -167,3 +167,8 @@ class ChoiceFeatures:
         chances = np.add.reduceat(self._basis.coordinates(points) * moments.target_mean, self._firsts, axis=1)
         likelihood = -np.log2(np.clip(chances, _LEAST_PROBABILITY, 1)).cumsum(1)
         return np.array([(points - self._basis.space.low).T, np.minimum(likelihood.T, BINS - 1)]).astype(np.intp)
+
+
+def features_for(basis: ActionBasis, logged: Array, draws: Array) -> BoxFeatures | ChoiceFeatures:
+    """For the kind of action that `basis` describes, given some logged actions and the target's draws."""
+    return BoxFeatures(basis, logged, draws) if basis.space.continuous else ChoiceFeatures(basis, logged)

@@ -12,8 +12,7 @@ from scipy import linalg, special
 from offpol_agents.evaluation.linear.action_features import (
     ActionMoments,
     BehaviorRegression,
-    BoxFeatures,
-    ChoiceFeatures,
+    features_for,
 )
 from offpol_agents.evaluation.linear.bases import Kernels, Table
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
@@ -59,7 +58,7 @@ class DensityRatioClassifier:
         logged = sample.actions
         draws = sample.draws[k]
         moments = self._moments(sample)
-        self._inputs = BoxFeatures(basis, logged, draws) if basis.space.continuous else ChoiceFeatures(basis, logged)
+        self._inputs = features_for(basis, logged, draws)
         self.unreached = float(self._inputs.unreached(draws).mean())
 
         features = self._features(logged, moments)

@@ -1,12 +1,12 @@
 """The behaviour's probabilities: the log's own, or else estimates of them."""
 
-from collections.abc import Sequence
-from typing import Any, Protocol
+from collections.abc import Iterator, Sequence
+from typing import Protocol
 
 import numpy as np
 
 from offpol_agents.evaluation.linear import plan
-from offpol_agents.evaluation.linear.action_features import BoxFeatures, ChoiceFeatures
+from offpol_agents.evaluation.linear.action_features import features_for
 from offpol_agents.evaluation.linear.density_ratio import DensityRatioClassifier
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.steps import in_chunks
@@ -40,11 +40,7 @@ class LoggedProbabilities:
         basis = scan.targets.basis
         found = []
         for draws in steps.draws:
-            seen: Any = (
-                BoxFeatures(basis, steps.actions, draws)
-                if basis.space.continuous
-                else ChoiceFeatures(basis, steps.actions)
-            )
+            seen = features_for(basis, steps.actions, draws)
             outside = np.count_nonzero(seen.unreached(draws) | seen.beyond(draws))
             found.append(outside / len(draws) if outside >= _MIN_EXPECTED_STEPS * basis.space.size else 0.0)
         return np.array(found)
@@ -76,7 +72,7 @@ class EstimatedProbabilities:
                 found[k] += (policy[chunk.here] * (probabilities < _NEVER * policy[chunk.here])).sum()
         return np.maximum(found / len(steps.here), _on_missing_actions(scan.sample.steps))
 
-    def _all(self, steps: Steps, folds: Indices) -> Any:
+    def _all(self, steps: Steps, folds: Indices) -> Iterator[tuple[Steps, Array]]:
         """Chunks of the steps, each with the (n, A) probabilities of all actions."""
         for index, chunk in enumerate(in_chunks(steps, _CHUNK_ROWS)):
             yield chunk, self._model(chunk.piece, folds[index * _CHUNK_ROWS :][: len(chunk.here)])

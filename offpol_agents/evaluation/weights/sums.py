@@ -34,11 +34,10 @@ class WeightSums(Additive):
     discounted_steps: Array  # Σ wΓ
     cut_mass: Array  # Σ wΓγ′ over the episodes' last steps
     logged_cut_mass: Array  # the same without w
-    ratio: Array  # Σ ρ
+    reached_steps: Array  # how many steps start where the target can get to
+    ratio: Array  # Σ ρ over those
     squared_ratio: Array
-    # Counts:
-    steps: int
-    episodes: Array  # (CLUSTERS,)
+    episodes: Array  # (CLUSTERS,): how many each cluster has
 
     @classmethod
     def of(cls, batch: WeightedSteps, max_steps: int) -> "WeightSums":
@@ -50,6 +49,7 @@ class WeightSums(Additive):
         rewards = batch.discounting * batch.steps.cumulants
         stopping = batch.discounting * (1 - batch.discounts * ~batch.last)
         cut = batch.cut_discounting
+        reached = (batch.earlier_weights * batch.discounting > 0).astype(np.float64)
         return cls(
             weight=by_age(weights),
             squared_weight=by_age(squares),
@@ -65,9 +65,9 @@ class WeightSums(Additive):
             discounted_steps=np.vecdot(weights, batch.discounting),
             cut_mass=np.vecdot(weights, cut),
             logged_cut_mass=cut.sum(1),
-            ratio=batch.ratios.sum(1),
-            squared_ratio=np.square(batch.ratios).sum(1),
-            steps=len(batch.ages),
+            reached_steps=reached.sum(1),
+            ratio=np.vecdot(batch.ratios, reached),
+            squared_ratio=np.vecdot(np.square(batch.ratios), reached),
             episodes=sum_by(batch.clusters[batch.ages == 0], None, CLUSTERS),
         )
 
