@@ -69,8 +69,8 @@ def test_a_logger_that_changed_along_with_the_rewards(discrete):
 
 def test_a_weak_hidden_state_passes_over_the_table():
     """An unseen ace biases a table by two standard errors, too little for the Markov test to be sure of."""
-    found = trust_public.tally(held_out_tasks.HELD_OUT["blackjack, the ace hidden"], 20)
-    assert found.trusted == 1 and found.trusted_and_wrong <= 0.15 and found.estimators["dr"] > 10
+    found = trust_public.tally(held_out_tasks.HELD_OUT["blackjack, the ace hidden"], 40)
+    assert found.trusted == 1 and found.trusted_and_wrong <= 0.15 and found.estimators["dr"] > 20
 
 
 def test_blackjack_has_the_books_value():
