@@ -231,3 +231,14 @@ def test_the_picture_of_the_actions():
 def test_a_deterministic_target_is_refused(policy):
     with pytest.raises(ValueError, match="add noise"):
         evaluate(one_step(bowl).log(WIDE, 100, 0), Prediction("p", policy))
+
+
+def test_the_sign_of_a_zero_does_not_change_the_draws():
+    actions = np.random.default_rng(0).normal(size=1000).clip(-1, 1)
+    space, ends = spaces.Box(-1, 1, (1,)), np.ones(1000, bool)
+    logs = [
+        Log(obs, actions, actions, obs, ends, ~ends, action_space=space)
+        for obs in (np.zeros((1000, 2)), -np.zeros((1000, 2)))
+    ]
+    first, second = (evaluate(log, Prediction("p", Gaussian(0.3, 0.8))) for log in logs)
+    assert first.value == second.value and first.low == second.low

@@ -91,6 +91,6 @@ def unconfirmed_doubts(correction: Correction, half_width: float, sampled_share:
         return []
     return [
         f"The model's interval reaches {half_width:.2g} from the value, and the log confirms the value only within "
-        f"{reach:.2g}, since the model does not tell apart states in which the target acts differently. Log more, with "
+        f"{reach:.2g}, so the model may not tell apart states in which the target acts differently. Log more, with "
         "a behavior nearer to the target."
     ]

@@ -23,7 +23,8 @@ from offpol_gym.predictions.logged import Steps
 
 _DENSE_ROWS = 2048
 _DENSE_NUMBERS = 4_000_000
-_MATRIX_NUMBERS = 16_000_000
+_MATRIX_NUMBERS = 8_000_000
+_RESIDUAL_NUMBERS = 2_000_000
 
 
 class Fit(NamedTuple):
@@ -112,6 +113,8 @@ class LeastSquares:
             [self.solve(index, k, self.scan.horizon, impute_unseen) for index in range(len(models))]
             for k in range(self.scan.count)
         ]
+        if self._group_size < self.scan.count:
+            self._latest_group = {}  # it is large, and whoever asks next starts from the first group
         solutions = list(zip(*by_prediction, strict=True))
         start_weight = 1 / max(self.episodes, 1) if self.scan.at is None else 0.0
         arguments = models, solutions, evidence.Setup(self.balance, self.scan.block, start_weight)
@@ -163,11 +166,13 @@ class LeastSquares:
             for k, own in enumerate(fits):
                 yield evidence.residuals(own[index].solution, equations.terms_of(model, steps, k), x, steps, k)
             return
-        parts: list[list[Residuals]] = [[] for _ in fits]
-        for chunk in in_chunks(steps, self._reading.rows):
-            x = model.basis(chunk.observations)
-            for k, own in enumerate(fits):
-                terms = equations.terms_of(model, chunk, k)
-                parts[k].append(evidence.residuals(own[index].solution, terms, x, chunk, k))
-        for own_parts in parts:
-            yield Residuals(*map(np.concatenate, zip(*own_parts, strict=True)))
+        group_size = max(1, _RESIDUAL_NUMBERS // (len(Residuals._fields) * len(steps.here)))
+        for first in range(0, len(fits), group_size):
+            parts: dict[int, list[Residuals]] = {k: [] for k in range(first, min(first + group_size, len(fits)))}
+            for chunk in in_chunks(steps, self._reading.rows):
+                x = model.basis(chunk.observations)
+                for k, own_parts in parts.items():
+                    terms = equations.terms_of(model, chunk, k)
+                    own_parts.append(evidence.residuals(fits[k][index].solution, terms, x, chunk, k))
+            for own_parts in parts.values():
+                yield Residuals(*map(np.concatenate, zip(*own_parts, strict=True)))

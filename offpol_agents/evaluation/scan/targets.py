@@ -180,4 +180,5 @@ def _choice_counts(space: Actions) -> list[int]:
 
 def _generator(*columns: NDArray[Any]) -> np.random.Generator:
     """Seeded by a piece's contents, so that every pass and every worker draws the same."""
-    return np.random.default_rng([zlib.crc32(column.tobytes()) for column in columns])
+    unsigned_zeros = (column + column.dtype.type(0) for column in columns)  # -0.0 equals 0.0, but not in its bytes
+    return np.random.default_rng([zlib.crc32(column.tobytes()) for column in unsigned_zeros])

@@ -18,6 +18,7 @@ Total = TypeVar("Total")
 
 MAX_STEPS = 10_000  # of an episode; with no horizon, it is taken to be cut short there
 _NEGLIGIBLE_DISCOUNTING = 1e-12
+_MAX_KEPT_WEIGHTS = 1_000_000
 _ARRAYS = 25  # that a pass holds at once, with a number for each prediction and step
 
 
@@ -52,7 +53,8 @@ class ImportanceWeights:
     def total(self, statistic: Callable[..., Total], *arguments: Any) -> Total:
         """The sum of `statistic(weighted_steps, *arguments)` over the log."""
         if self._scan.sample_is_whole:
-            return _sum(statistic(batch, *arguments) for batch in self._whole_log)
+            batches = self._kept or self._weighting.of_sample(self.sample)
+            return _sum(statistic(batch, *arguments) for batch in batches)
         by_shard = self._scan.shards.map(_shard_total, self._weighting, self._shard_starts, statistic, arguments)
         return _sum(total for total in by_shard if total is not None)
 
@@ -70,8 +72,10 @@ class ImportanceWeights:
         )
 
     @functools.cached_property
-    def _whole_log(self) -> list[WeightedSteps]:
-        return list(self._weighting.of_sample(self.sample))
+    def _kept(self) -> list[WeightedSteps]:
+        """The sample's weights, or nothing if they are too many to keep between passes."""
+        is_small = self._scan.count * self.sample.size <= _MAX_KEPT_WEIGHTS
+        return list(self._weighting.of_sample(self.sample)) if is_small else []
 
     @functools.cached_property
     def _shard_starts(self) -> list[Position]:
