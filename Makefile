@@ -22,11 +22,13 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
+SPEED := steps sparse frames pipelines continuous engine sweeps rollouts logs evaluation_scale
+ACCURACY := auto choosing trust trust_actions trust_public evaluation
+
 bench: $(VENV)/.dev
 	$(BIN)/pip install --quiet -e ".[benchmarks]"
-	@status=0; for name in steps sparse frames pipelines continuous engine sweeps rollouts auto choosing logs \
-		trust trust_actions trust_public evaluation evaluation_scale; do \
-		echo "== $$name"; $(BIN)/python benchmarks/$$name.py || status=1; \
+	@status=0; for name in $(addprefix speed.,$(SPEED)) $(addprefix accuracy.,$(ACCURACY)); do \
+		echo "== $$name"; $(BIN)/python -m benchmarks.$$name || status=1; \
 	done; exit $$status
 
 # The picture of a report needs Chromium.

@@ -4,7 +4,7 @@ import importlib
 from types import ModuleType
 
 from offpol_agents.core.learner import Learner
-from offpol_agents.core.monitors import (
+from offpol_agents.diagnostics.categories import (
     BehaviorMismatchWarning,
     CoverageWarning,
     DivergenceWarning,
@@ -18,7 +18,7 @@ from offpol_agents.evaluation.api import evaluate
 from offpol_agents.evaluation.result import Evaluation, HorizonWarning
 from offpol_agents.features import SparseVector, TileCoder
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.problems import LogWarning
+from offpol_agents.logs.messages import LogWarning
 from offpol_agents.logs.reading import read_log
 from offpol_agents.sources.minari import minari_collector
 from offpol_agents.sources.recording import record
@@ -45,8 +45,8 @@ from offpol_agents.wrappers import (
     VTrace,
 )
 from offpol_agents.wrappers.base import LearnerWrapper
-from offpol_agents.wrappers.batch import SAGA, SVRG
 from offpol_agents.wrappers.custom import from_rule
+from offpol_agents.wrappers.log_learners import SAGA, SVRG
 from offpol_agents.wrappers.logs import LogWrapper
 from offpol_agents.wrappers.loop import run, weight_history
 from offpol_gym import __version__ as __version__

@@ -6,7 +6,7 @@ ARRIVAL_KEYS = ("behavior_policy", "target_policies", "interest")  # of `info`, 
 STEP_KEYS = ("behavior_prob", "target_probs", "rho", "cumulants", "discounts")  # about the step just taken
 
 
-class Receipt(NamedTuple):
+class StepRecord(NamedTuple):
     """The latest step, as the layer that wrote `info` saw it. It shows what the wrappers outside have changed."""
 
     episode: int  # counts resets

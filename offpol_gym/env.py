@@ -12,11 +12,11 @@ import numpy as np
 from gymnasium.utils import seeding
 
 from offpol_gym import checks
+from offpol_gym.base_env import RenderableEnv
 from offpol_gym.checks import Array
-from offpol_gym.contract import Receipt
-from offpol_gym.drawn import DrawnEnv
-from offpol_gym.rendering import Moment, Move
-from offpol_gym.tabular import chains
+from offpol_gym.contract import StepRecord
+from offpol_gym.rendering import Move, RenderState
+from offpol_gym.tabular import markov_chains
 from offpol_gym.tabular.layout import Cell, Rooms
 from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import build
@@ -36,7 +36,7 @@ def dynamics_generator(seed: int) -> np.random.Generator:
     return generator
 
 
-class TabularEnv(DrawnEnv):
+class TabularEnv(RenderableEnv):
     """Samples a `TabularTask`, which it keeps as `task`.
 
     ## Actions
@@ -80,8 +80,8 @@ class TabularEnv(DrawnEnv):
             *zip(task.features, task.behavior, task.targets.swapaxes(0, 1), task.interest.T, strict=True),
             (*ended, np.zeros(task.num_predictions)),
         ]
-        self._outcome_cdf = chains.cumulative(task.outcome_probs) if task.outcome_probs.shape[2] > 1 else None
-        self._start_cdf = chains.cumulative(task.start).tolist()
+        self._outcome_cdf = markov_chains.cumulative(task.outcome_probs) if task.outcome_probs.shape[2] > 1 else None
+        self._start_cdf = markov_chains.cumulative(task.start).tolist()
         moves = np.ndindex(task.next_states.shape) if task.next_states.size <= 2000 else ()
         self._steps = {move: self._look_up(*move) for move in moves}
         self._state: int | None = None
@@ -90,13 +90,13 @@ class TabularEnv(DrawnEnv):
         self._previous: tuple[int, int, int] | None = None
 
     @property
-    def receipt(self) -> Receipt:
+    def receipt(self) -> StepRecord:
         """The latest step, for learners to compare with what reached them."""
         if self._previous is None:
-            return Receipt(self._episode, 0, 0, None)
+            return StepRecord(self._episode, 0, 0, None)
         state, action, outcome = self._previous
         reward = float(self.task.cumulants[:, state, action, outcome].sum())
-        return Receipt(self._episode, self._clock - self._began, action, reward)
+        return StepRecord(self._episode, self._clock - self._began, action, reward)
 
     @property
     def cells(self) -> tuple[Cell, ...]:
@@ -159,14 +159,14 @@ class TabularEnv(DrawnEnv):
         scalars = int(task.next_states[s, a, o]), float(cumulants.sum()), float(task.behavior[s, a])
         return (*scalars, task.targets[:, s, a], task.rho[:, s, a], cumulants, task.discounts[:, s, a, o])
 
-    def moment(self) -> Moment:
+    def moment(self) -> RenderState:
         """What a picture of the env shows now."""
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before render()")
         last = None
         if self._previous is not None:
             last = Move(*self._previous[:2], int(self.task.next_states[self._previous]))
-        return Moment(self._state, tuple(move[0] for move in self._moves), last, self._clock, self._prediction)
+        return RenderState(self._state, tuple(move[0] for move in self._moves), last, self._clock, self._prediction)
 
     def _as_text(self) -> str:
         from offpol_gym.rendering.text import describe

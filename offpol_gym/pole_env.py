@@ -9,19 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offpol_gym import checks
+from offpol_gym.base_env import RenderableEnv
 from offpol_gym.checks import Array
-from offpol_gym.contract import Receipt
-from offpol_gym.distributions import Actions, Gaussian, Targets, placing
-from offpol_gym.drawn import DrawnEnv
+from offpol_gym.contract import StepRecord
+from offpol_gym.distributions import Actions, Gaussian, Targets, binding
 from offpol_gym.env import dynamics_generator
 from offpol_gym.quadratic import pole, polynomials
 from offpol_gym.quadratic.task import LinearQuadraticTask
-from offpol_gym.rendering import PoleMoment, Push
+from offpol_gym.rendering import PoleRenderState, Push
 
 _TRAIL = 24
 
 
-class LinearQuadraticEnv(DrawnEnv):
+class LinearQuadraticEnv(RenderableEnv):
     """Hold up a linearised pole, with Gaussian policies and quadratic values.
 
     ## Actions
@@ -47,7 +47,7 @@ class LinearQuadraticEnv(DrawnEnv):
     - `render_mode`: `"human"`, `"rgb_array"` or `"ansi"`.
     """
 
-    metadata = {**DrawnEnv.metadata, "render_fps": round(1 / pole.DT)}  # noqa: RUF012
+    metadata = {**RenderableEnv.metadata, "render_fps": round(1 / pole.DT)}  # noqa: RUF012
     task: LinearQuadraticTask
 
     def __init__(
@@ -66,7 +66,7 @@ class LinearQuadraticEnv(DrawnEnv):
         self.action_space = gym.spaces.Box(-1, 1, (1,), np.float32)
         high = polynomials.monomials(pole.REACH)
         self.observation_space = gym.spaces.Box(high * [0, -1, -1, 0, -1, 0], high, dtype=np.float64)
-        self.receipt = Receipt(0, 0, 0, None)
+        self.receipt = StepRecord(0, 0, 0, None)
         self._actions = Actions(self.action_space)
         self._state: tuple[float, float] | None = None
         self._policies: tuple[Gaussian, Targets]
@@ -91,10 +91,10 @@ class LinearQuadraticEnv(DrawnEnv):
         if self._state is None or pole.has_fallen(*self._state):
             raise gym.error.ResetNeeded("call reset() before the first step, and after the pole has fallen")
         state, point = self._state, self._actions.point(action)
-        torque, chosen = point.item(), placing.step_info(*self._policies, point)
+        torque, chosen = point.item(), binding.step_info(*self._policies, point)
         reward, (angle, speed) = pole.reward(*state, torque), pole.calm_step(*state, torque)
         speed += pole.WIND * self.np_random.standard_normal()
-        self.receipt = Receipt(self.receipt.episode, self.receipt.age + 1, point, reward)
+        self.receipt = StepRecord(self.receipt.episode, self.receipt.age + 1, point, reward)
         self._last = Push(state, torque, chosen["rho"].item())
         self._trail.append(state)
         self._clock += 1
@@ -117,11 +117,11 @@ class LinearQuadraticEnv(DrawnEnv):
             "interest": np.ones(1),
         }
 
-    def moment(self) -> PoleMoment:
+    def moment(self) -> PoleRenderState:
         """What a picture of the env shows now."""
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before render()")
-        return PoleMoment(self._state, tuple(self._trail), self._last, self._clock)
+        return PoleRenderState(self._state, tuple(self._trail), self._last, self._clock)
 
     def _as_text(self) -> str:
         from offpol_gym.rendering.pole_text import describe

@@ -4,8 +4,8 @@ import gymnasium as gym
 import numpy as np
 from scipy import integrate, stats
 
-from offpol_agents.core import signals
-from offpol_agents.core.state import Core
+from offpol_agents import signals
+from offpol_agents.core.linear_model import LinearModel
 from offpol_gym import Prediction, PredictionWrapper
 
 LOW, HIGH = np.float32([-0.3, 1.0]), np.float32([0.9, 5.0])  # lopsided, and not exact in binary
@@ -52,13 +52,13 @@ class Spy:
     """Keeps the ρ and the cumulant of every step that any learner takes."""
 
     def __init__(self, monkeypatch):
-        self._steps, learn = [], Core.learn
+        self._steps, learn = [], LinearModel.learn
 
         def spied(core, stream, x, x_next, now):
             self._steps.append(now)
             learn(core, stream, x, x_next, now)
 
-        monkeypatch.setattr(Core, "learn", spied)
+        monkeypatch.setattr(LinearModel, "learn", spied)
 
     @property
     def rho(self):

@@ -7,7 +7,6 @@ import math
 import re
 import sys
 import traceback
-import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -17,9 +16,9 @@ import gymnasium as gym
 from offpol_agents.core.method import REQUIRED, method_of
 from offpol_agents.wrappers.base import Env, LearnerWrapper
 from offpol_agents.wrappers.names import find_env, find_learner, make_registered
-from offpol_gym import TabularEnv, TabularTask, checks, replay, task_from_map, tasks
+from offpol_gym import TabularEnv, TabularTask, checks, task_from_map, tasks, user_warnings, wrapper_utils
+from offpol_gym.conformance import wrapped_task
 from offpol_gym.pole_env import LinearQuadraticEnv
-from offpol_gym.tabular import stacks
 
 PARAMETERS = {
     "alpha": "the step size, such as 0.01 or 2^-8",
@@ -182,7 +181,7 @@ def env_source(args: argparse.Namespace) -> tuple[str | TabularTask, dict[str, A
         drawing = {name: given.pop(name) for name in ("num_tilings", "gamma", "skewed_cells") if name in given}
         return task_from_map(path, name=path.stem, **drawing), given
     if path.is_file():
-        warnings.warn(f"{args.env} is taken for {env_id}; for the file of that name, write ./{args.env}", stacklevel=1)
+        user_warnings.warn(f"{args.env} is taken for {env_id}; for the file of that name, write ./{args.env}")
     return env_id, given
 
 
@@ -192,7 +191,7 @@ def make_env(args: argparse.Namespace) -> Env:
     if isinstance(source, str):
         env = make_registered(source, given)
         if isinstance(task := task_of(env), TabularTask):
-            replay.check_replayable(env, task, f"offpol {args.command}", getattr(args, "steps", None) or 0)
+            wrapped_task.check_replayable(env, task, f"offpol {args.command}", getattr(args, "steps", None) or 0)
         else:
             _require_plain_pole(env, f"offpol {args.command}")
         return env
@@ -203,8 +202,8 @@ def make_env(args: argparse.Namespace) -> Env:
 
 
 def _require_plain_pole(env: Env, user: str) -> None:
-    for layer in stacks.layers(env):
-        if type(layer) is not LinearQuadraticEnv and not stacks.is_known(layer):
+    for layer in wrapper_utils.layers(env):
+        if type(layer) is not LinearQuadraticEnv and not wrapper_utils.is_known(layer):
             raise ValueError(f"{user} shows the pole's exact solutions, so it can't apply {type(layer).__name__}")
 
 

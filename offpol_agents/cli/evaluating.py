@@ -12,21 +12,20 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents import clusters
 from offpol_agents.cli import arguments, policies
-from offpol_agents.core import files
 from offpol_agents.core.method import suggestion
 from offpol_agents.evaluation.api import evaluate as evaluate_log
 from offpol_agents.evaluation.report import tables, text
 from offpol_agents.evaluation.report.data import Answer, Pair
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.masks import MasksIfAny
 from offpol_agents.logs.reading import read_log
+from offpol_agents.logs.schema.action_masks import MasksIfAny
 from offpol_agents.sources.recording import record as record_log
+from offpol_agents.system import atomic_files, dask_cluster
 from offpol_agents.wrappers.names import find_env
 from offpol_gym import Prediction, checks
 from offpol_gym.distributions import Actions
-from offpol_gym.predictions.logged import as_given
+from offpol_gym.predictions.logged_steps import as_given
 
 _REGRESSOR_MODULES = ("dummy", "ensemble", "kernel_ridge", "linear_model", "neighbors", "neural_network", "svm", "tree")
 _OPTIONAL = ("episode", "behavior_prob", "terminated", "truncated", "time")
@@ -168,7 +167,7 @@ def evaluate(args: argparse.Namespace) -> None:
     log = _read(args)
     features = _from_file("--features", args.features)
     predictions = _predictions(args, log)
-    with clusters.by_value(arguments.loaded_files()) if args.scheduler else contextlib.nullcontext():
+    with dask_cluster.by_value(arguments.loaded_files()) if args.scheduler else contextlib.nullcontext():
         result = evaluate_log(
             log,
             predictions,
@@ -184,7 +183,7 @@ def evaluate(args: argparse.Namespace) -> None:
     if pairs:
         print(f"\n{text.aligned(tables.differences(pairs, result.confidence))}")
     if args.json:
-        with files.atomic(args.json) as file:
+        with atomic_files.atomic(args.json) as file:
             file.write(json.dumps(result.to_dict() | {"log": args.log}, indent=1).encode() + b"\n")
     if args.html:
         result.to_html(args.html, title=args.log)

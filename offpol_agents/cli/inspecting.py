@@ -5,12 +5,12 @@ import argparse
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.wrappers import LEARNERS
-from offpol_agents.wrappers.batch import FROM_LOG
+from offpol_agents.wrappers.log_learners import FROM_LOG
 from offpol_agents.wrappers.names import short_name
-from offpol_gym import ALL_ENV_IDS, TabularTask, checks
+from offpol_gym import ALL_ENV_IDS, TabularTask, checks, wrapper_utils
 from offpol_gym.pole_env import LinearQuadraticEnv
 from offpol_gym.rendering.names import printable
-from offpol_gym.tabular import exact, stacks
+from offpol_gym.tabular import exact
 from offpol_gym.tasks import BUILDERS, Task
 
 
@@ -49,7 +49,7 @@ def _sizes(task: Task) -> list[tuple[str, str]]:
 
 def analyze(args: argparse.Namespace) -> None:
     env = arguments.make_env(args)
-    if stacks.time_limit(env):
+    if wrapper_utils.time_limit(env):
         raise ValueError("exact solutions are those of the task without a time limit; leave out max_episode_steps")
     task = arguments.task_of(env)
     lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam or ["0", "0.9"])]

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents import extras
 from offpol_agents.cli import arguments
+from offpol_agents.system import extras
 from offpol_gym import Gaussian, MultiCategorical, checks
 from offpol_gym.distributions import is_distribution
 

@@ -4,12 +4,13 @@ import argparse
 
 import numpy as np
 
-from offpol_agents import progress
 from offpol_agents.cli import arguments
 from offpol_agents.cli.output import number, print_table
-from offpol_agents.engine import problem, tracing
-from offpol_agents.engine.job import Job, default_steps, stack_settings
-from offpol_agents.engine.scoring import score
+from offpol_agents.engine.graph import tracing
+from offpol_agents.engine.jobs import task_tables
+from offpol_agents.engine.jobs.job import Job, default_steps, stack_settings
+from offpol_agents.engine.jobs.scoring import score
+from offpol_agents.system import progress
 from offpol_agents.wrappers import ETD, TD
 from offpol_agents.wrappers.loop import follow_behavior
 from offpol_agents.wrappers.names import describe
@@ -47,7 +48,7 @@ def demo(args: argparse.Namespace) -> None:
     tasks = [build("Collision", feature_seed=seed) for seed in seeds]
     steps = default_steps(tasks[0])
     print(f"Collision: {len(seeds)} runs of {steps:,} steps, each with its own random features, at alpha = 2^-8.\n")
-    problems = [problem.prepare(task, tracing.Shortcuts()) for task in tasks]
+    problems = [task_tables.prepare(task, tracing.Shortcuts()) for task in tasks]
     rows, finals = [("", "final value error", "at the exact fixed point", "")], []
     for learner in progress.each("Learning", (TD, ETD)):
         method = learner.method

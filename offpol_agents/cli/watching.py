@@ -8,9 +8,8 @@ from itertools import islice
 
 from PIL import Image
 
-from offpol_agents import progress
 from offpol_agents.cli import arguments
-from offpol_agents.core import files
+from offpol_agents.system import atomic_files, progress
 from offpol_agents.view.dashboard import SIZE
 from offpol_agents.view.wrapper import ShowLearning
 from offpol_agents.wrappers.loop import follow_behavior
@@ -88,7 +87,7 @@ def _record(env: ShowLearning, stepper: Iterator[None], args: argparse.Namespace
     if args.gif and steps / speed > _MAX_FRAMES:
         raise ValueError(f"that is {steps // speed:,} frames, and the limit is {_MAX_FRAMES}; raise --speed")
     with contextlib.ExitStack() as stack:  # opened first, so that a bad path fails before the work
-        gif, png = (stack.enter_context(files.atomic(path)) if path else None for path in (args.gif, args.png))
+        gif, png = (stack.enter_context(atomic_files.atomic(path)) if path else None for path in (args.gif, args.png))
         frames = [Image.fromarray(env.render())]
         for done in progress.each("Recording", range(0, steps, speed)):
             _advance(stepper, min(speed, steps - done))

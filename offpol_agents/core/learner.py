@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_agents.core import expectation, fitting, signals, snapshot, storage
-from offpol_agents.core.expectation import Update
+from offpol_agents import signals
+from offpol_agents.core import expected_updates, log_fitting
+from offpol_agents.core.expected_updates import Update
+from offpol_agents.core.linear_model import EARLY, LinearModel
 from offpol_agents.core.method import ArgumentError, method_of
-from offpol_agents.core.monitors import WrapperWarning
-from offpol_agents.core.state import EARLY, Core
+from offpol_agents.core.saving import npz_format, snapshot
+from offpol_agents.diagnostics.categories import WrapperWarning
 from offpol_agents.features import Encoder, Features
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import Task
@@ -58,7 +59,7 @@ class Learner:
             raise ValueError(f"prediction_names must be a list of names, got {names!r}")
         names = None if names is None else [str(name) for name in names]
         method = method_of(learner, online=False)
-        self.core = Core(method, params, Encoder(features), initial_weights, task, names)  # internal
+        self.core = LinearModel(method, params, Encoder(features), initial_weights, task, names)  # internal
         self.name = self.core.method.name
 
     def __repr__(self) -> str:
@@ -131,11 +132,10 @@ class Learner:
             params = params | {"lam": np.array([self.core.lam_at(obs.copy()) for obs in observations])}
         point = self.core.method.fixed_point(task, params)
         if self.core.odd_resets >= _ODD_RESETS:
-            warnings.warn(
+            user_warnings.warn(
                 f"{self.core.odd_resets:,} episodes were cut short by reset(), as by a time limit outside the learner, "
                 "or did not start as the task's do. That moves the fixed point, and this is the task's own",
                 WrapperWarning,
-                stacklevel=2,
             )
         return point
 
@@ -149,7 +149,7 @@ class Learner:
         >>> td.expected_update().w.round(2) + 0
         array([[-0.04,  0.  ,  0.  ,  0.  ,  0.06]])
         """
-        return expectation.update(self.core, self._require_tables(), w, h)
+        return expected_updates.update(self.core, self._require_tables(), w, h)
 
     def expected_history(self, steps: int, every: int = 1) -> Array:
         """The path of the weights if each step after a reset were replaced by its mean. The learner does not change.
@@ -161,7 +161,7 @@ class Learner:
         >>> [round(etd.learner.task.value_error(w)) for w in etd.expected_history(1000, every=1000)]
         [5, 0]
         """
-        return expectation.history(self.core, self._require_tables(), steps, every)
+        return expected_updates.history(self.core, self._require_tables(), steps, every)
 
     def reset(self, stream: int = 0) -> None:
         """Start a new episode: clear the traces and keep the weights."""
@@ -226,16 +226,16 @@ class Learner:
             predictions: a `Prediction` or a `PredictionSet`, or a list of them.
             passes: how many times to go through the log.
         """
-        fitting.fit(self.core, log, predictions, checks.integer("passes", passes, 1))
+        log_fitting.fit(self.core, log, predictions, checks.integer("passes", passes, 1))
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything learned, traces included, to one `.npz` file, atomically."""
-        storage.write(path, snapshot.take(self.core))
+        npz_format.write(path, snapshot.take(self.core))
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
-        snapshot.restore(self.core, storage.read(path, snapshot.expected(self.core)))
+        snapshot.restore(self.core, npz_format.read(path, snapshot.expected(self.core)))
 
     def _predict_one(self, obs: Any) -> Array:
         x = self.core.encode(obs)

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.core import signals
-from offpol_agents.core.stream import Frame
+from offpol_agents import signals
+from offpol_agents.core.trace_store import Frame
 from offpol_agents.features.sparse import Indices
-from offpol_gym import linear
+from offpol_gym import linalg
 from offpol_gym.checks import Array
 
 _MAX_BYTES = 2**31
@@ -110,5 +110,5 @@ class Sums:
         matrices = self.matrices
         if matrices is None:
             return np.zeros(b.T.shape)
-        solve = linear.solve if isinstance(matrices, np.ndarray) else linear.solve_sparse
+        solve = linalg.solve if isinstance(matrices, np.ndarray) else linalg.solve_sparse
         return np.array([solve(matrix, column, self.units) for matrix, column in zip(matrices, b.T, strict=True)])

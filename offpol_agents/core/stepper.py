@@ -3,22 +3,21 @@
 import functools
 import importlib
 import importlib.util
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from offpol_agents.core import signals
-from offpol_agents.core.memory import Memory
+from offpol_agents import signals
 from offpol_agents.core.method import Method
-from offpol_agents.core.monitors import SpeedWarning
-from offpol_agents.core.stream import Frame, Stream, gather
-from offpol_agents.engine import sparsity, tracing
-from offpol_agents.engine.rowwise import RowByRow
-from offpol_agents.engine.symbols import CompileError
+from offpol_agents.core.trace_store import Frame, Stream, gather
+from offpol_agents.core.weight_store import WeightStore
+from offpol_agents.diagnostics.categories import SpeedWarning
+from offpol_agents.engine.graph import sparsity, tracing
+from offpol_agents.engine.graph.row_by_row import RowByRow
+from offpol_agents.engine.graph.symbols import CompileError
 from offpol_agents.rules.base import DIVERGED_NORM, Params, Rule, layout_of
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 
 # Work is counted in weights. The switch depends on the step count alone, so that a seeded run repeats exactly.
@@ -38,7 +37,7 @@ def _can_compile() -> bool:
 @functools.cache
 def _suggest_numba() -> None:
     message = "Numba would make this learner's steps several times faster: pip install numba"
-    warnings.warn(message, SpeedWarning, stacklevel=6)
+    user_warnings.warn(message, SpeedWarning)
 
 
 @functools.lru_cache(maxsize=256)
@@ -75,13 +74,15 @@ class Stepper:
             return sparsity.idle_changes(rule.rule if isinstance(rule, RowByRow) else rule, self._params)
         except CompileError as reason:
             message = f"{self._method.name} visits every feature on every step, as if they were dense: {reason}"
-            warnings.warn(message, SpeedWarning, stacklevel=6)
+            user_warnings.warn(message, SpeedWarning)
             return None
 
     def alpha(self, steps: int) -> float:
         return checks.number(f"alpha({steps})", self._params["alpha"](steps), 0)
 
-    def step(self, memory: Memory, stream: Stream, frame: Frame, now: Array, alpha: float | None, steps: int) -> bool:
+    def step(
+        self, memory: WeightStore, stream: Stream, frame: Frame, now: Array, alpha: float | None, steps: int
+    ) -> bool:
         """Update the memory and the traces. Returns whether some prediction may just have diverged."""
         before = signals.episode_start(memory.count) if stream.previous is None else stream.previous
         rows, x, x_next = frame
@@ -107,15 +108,15 @@ class Stepper:
     def _compile(self, count: int, dense: bool) -> Any:
         if self._program is None or not _can_compile():
             return None
-        from offpol_agents.engine import gather as compiled_gather
-        from offpol_agents.engine import step
+        from offpol_agents.engine.llvm import gather_kernel as compiled_gather
+        from offpol_agents.engine.llvm import step_kernel
 
-        self._kernels[dense] = step.kernel_for(self._program, count, indexed=not dense)
+        self._kernels[dense] = step_kernel.kernel_for(self._program, count, indexed=not dense)
         if not dense:
             self.gather = compiled_gather.kernel()
         return self._kernels[dense]
 
-    def _table(self, name: str, memory: Memory, stream: Stream) -> Array:
+    def _table(self, name: str, memory: WeightStore, stream: Stream) -> Array:
         if name not in self._layout.episodic:
             return memory.table(name)
         if name not in stream.traces:
@@ -125,7 +126,7 @@ class Stepper:
 
     @np.errstate(all="ignore")
     def _on_numpy(
-        self, memory: Memory, stream: Stream, frame: Frame, now: Array, before: Array, current: dict[str, float]
+        self, memory: WeightStore, stream: Stream, frame: Frame, now: Array, before: Array, current: dict[str, float]
     ) -> bool:
         """The rule gets copies with a row for each prediction, so that one which raises has changed nothing."""
         layout, size, tables = self._layout, len(frame.x), memory.tables | stream.traces

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-from offpol_agents.core import room
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.diagnostics import weights as weight_checks
 from offpol_agents.evaluation.diagnostics.models import MARKOV, ModelChecks, disagreement
@@ -21,6 +20,7 @@ from offpol_agents.evaluation.models.base import CrossFitted
 from offpol_agents.evaluation.models.q_table import fit_tables
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.weights.importance_weights import ImportanceWeights
+from offpol_agents.system import memory_limit
 
 BY_WEIGHTS = ("is", "wis", "dr")
 BY_MODEL = ("lstd", "fqe")
@@ -58,7 +58,7 @@ class Candidates:
         if lstd_is_asked:
             if lstd_size is None:
                 raise plan.too_large()
-            room.require(lstd_size.memory, "LSTD", "Pass fewer features")
+            memory_limit.require(lstd_size.memory, "LSTD", "Pass fewer features")
 
         self._weights = ImportanceWeights(scan)
         self.checks = ModelChecks(scan, self._weights)
@@ -104,7 +104,7 @@ class Candidates:
         return not (self._scan.one_step or all(each.may_suffice for each in self.diagnoses))
 
     def _lstd_is_worth(self, size: plan.Size | None) -> bool:
-        if size is None or size.memory > room.available_bytes():
+        if size is None or size.memory > memory_limit.available_bytes():
             return False
         is_cheap = size.operations <= _CHEAP_OPERATIONS and size.memory <= _CHEAP_MEMORY
         return is_cheap or (self._needs_a_model and size.dense_width <= _MAX_UNASKED_WIDTH)

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_agents import clusters
 from offpol_agents.evaluation import inference, selection
 from offpol_agents.evaluation.candidates import BY_MODEL, BY_WEIGHTS, Candidates, Options
 from offpol_agents.evaluation.diagnostics import inputs, time_limits
@@ -25,7 +23,8 @@ from offpol_agents.evaluation.scan.observations import ObservationParser
 from offpol_agents.evaluation.scan.targets import TargetPolicies, target_policies
 from offpol_agents.features import Features
 from offpol_agents.logs.log import Log
-from offpol_gym import checks
+from offpol_agents.system import dask_cluster
+from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 
 MAX_HORIZON = 100_000
@@ -58,7 +57,7 @@ def evaluate(log: Log, request: Request, client: Any) -> Evaluation:
         raise ValueError("at must hold at least one observation")
     options = _checked_options(log, targets, request)
 
-    with contextlib.nullcontext() if client is None else clusters.connect(client) as connected:
+    with contextlib.nullcontext() if client is None else dask_cluster.connect(client) as connected:
         scan = LogScan(log, targets, at, horizon, confidence, connected)
         candidates = Candidates(scan, options)
         chosen = [options.estimator] * scan.count
@@ -142,7 +141,7 @@ def _remark_on_time_limit(scan: LogScan, candidates: Candidates, chosen: Sequenc
             own = estimates[k]
             estimates[k] = own.doubted(message) if is_undiscounted else _remarked(own, inputs.Remarks([], [message]))
         if not (is_undiscounted or warned):
-            warnings.warn(f"prediction {scan.targets.names[k]!r}: {message}", HorizonWarning, stacklevel=4)
+            user_warnings.warn(f"prediction {scan.targets.names[k]!r}: {message}", HorizonWarning)
             warned = True
 
 

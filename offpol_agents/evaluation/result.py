@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_agents import extras
-from offpol_agents.core import files
 from offpol_agents.evaluation import inference
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.inference import Difference, Estimate
 from offpol_agents.evaluation.report import data, page, pictures, text
 from offpol_agents.evaluation.report.data import Answer, Row, Setting, Summary
+from offpol_agents.system import atomic_files, extras
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.rendering.names import printable
@@ -226,7 +225,7 @@ class Evaluation:
         html = page.report(self._summary(), pairs, self._pictures(), title)
         if path is None:
             return html
-        with files.atomic(path) as file:
+        with atomic_files.atomic(path) as file:
             file.write(html.encode())
         return None
 

@@ -101,7 +101,7 @@ def _hints_at_hidden_state(candidates: Candidates, k: int) -> bool:
 
 def _behavior_depends_on_state_alone(sample: EpisodeSample, table: StateTable) -> bool:
     steps = sample.steps
-    pairs = steps.actions * table.size + table.indices(steps.observations)[steps.here]
+    pairs = steps.actions * table.size + table.indices(steps.observations)[steps.obs_index]
     one_of_each = np.zeros(pairs.max() + 1)
     one_of_each[pairs] = steps.piece.behavior_probs
     return np.allclose(steps.piece.behavior_probs, one_of_each[pairs], rtol=_PROBABILITY_ROUNDING, atol=0)

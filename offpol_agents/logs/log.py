@@ -11,10 +11,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from offpol_agents import extras
-from offpol_agents.logs import arrays, problems, values, words
-from offpol_agents.logs.problems import LogWarning
+from offpol_agents.logs import in_memory, messages
+from offpol_agents.logs.messages import LogWarning
 from offpol_agents.logs.rows import PIECE_ROWS, Meaning, Piece
+from offpol_agents.logs.schema import categories, values
+from offpol_agents.system import extras
 from offpol_gym import checks
 
 __all__ = ["Log", "Part", "Piece"]
@@ -105,8 +106,8 @@ class Log:
             "episode": episode,
         }
         meaning = _meaning(observation_space, action_space, observation_names, action_names)
-        with problems.collecting() as warned:
-            self._contents: Contents = arrays.hold(columns, info or {}, meaning)
+        with messages.collecting() as warned:
+            self._contents: Contents = in_memory.hold(columns, info or {}, meaning)
         self.warnings = tuple(warned)
 
     @classmethod
@@ -198,9 +199,9 @@ class Log:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the log to one `.parquet` or `.csv` file, atomically. `read_log` gives it back exactly."""
         extras.require("logs", only=("pandas", "pyarrow"))
-        from offpol_agents.logs import saving
+        from offpol_agents.logs import export
 
-        saving.save(self._in_bearable_pieces, self._contents.meaning, path)
+        export.save(self._in_bearable_pieces, self._contents.meaning, path)
 
     def _in_bearable_pieces(self) -> Iterator[Piece]:
         width = max(math.prod(self.observation_shape), math.prod(self.action_shape))
@@ -213,10 +214,10 @@ class Log:
 
 def _meaning(observation_space: Any, action_space: Any, observation_names: Any, action_names: Any) -> Meaning:
     if observation_names is not None:
-        observation_names = words.listed("observation_names", observation_names)
+        observation_names = categories.listed("observation_names", observation_names)
         observation_space = _named_space("observation", observation_space, len(observation_names))
     if action_names is not None:
-        action_names = words.listed("action_names", action_names)
+        action_names = categories.listed("action_names", action_names)
         action_space = _named_space("action", action_space, len(action_names))
     if observation_space is not None:
         values.observation_shape(observation_space)

@@ -10,10 +10,12 @@ from typing import Any, Literal
 
 from gymnasium import spaces
 
-from offpol_agents import extras
-from offpol_agents.logs import buffers, datasets, problems, values
+from offpol_agents.logs import messages
+from offpol_agents.logs.formats import minari_dataset, sb3_buffer
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.steps import InfoKeys, info_keys
+from offpol_agents.logs.schema import values
+from offpol_agents.logs.writing.step_buffer import InfoKeys, info_keys
+from offpol_agents.system import extras
 from offpol_gym import checks
 
 OptionalColumn = str | Literal[False] | None
@@ -94,19 +96,20 @@ def read_log(
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(source))
 
     for_tables = {**roles, "observations": observations, "action_space": action_space}
-    with problems.collecting() as warned:
-        if buffers.is_replay_buffer(source):
+    with messages.collecting() as warned:
+        if sb3_buffer.is_replay_buffer(source):
             _refuse_columns("a replay buffer", {**for_tables, "behavior_prob": behavior_prob or None})
-            log = buffers.read(source, actions)
-        elif datasets.is_dataset(source):
+            log = sb3_buffer.read(source, actions)
+        elif minari_dataset.is_dataset(source):
             _refuse_columns("a Minari dataset", {**for_tables, "behavior_prob": None})
-            log = datasets.read(source, behavior_prob, keys, actions)
+            log = minari_dataset.read(source, behavior_prob, keys, actions)
         else:
             extras.require("logs", only=("pandas", "pyarrow"))
-            from offpol_agents.logs import surveyed, tables
+            from offpol_agents.logs.formats import tables
+            from offpol_agents.logs.schema import assigned_table
 
             options = tables.FileOptions(sep, decimal, encoding, episodes_span_files, checks.flag("verify", verify))
-            log = tables.read(source, surveyed.Request(roles, actions, observations, keys, action_space), options)
+            log = tables.read(source, assigned_table.Request(roles, actions, observations, keys, action_space), options)
     log.warnings = tuple(warned)
     return log
 

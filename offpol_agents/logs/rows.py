@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from offpol_agents.logs.problems import Column, Origin
+from offpol_agents.logs.messages import Column, Origin
 
 PIECE_ROWS = 65536
 HOLES = ("nothing", "action", "reward", "behavior_prob")

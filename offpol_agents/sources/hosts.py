@@ -4,11 +4,11 @@ from typing import Any
 
 from gymnasium import spaces
 
-from offpol_agents.sources.discrete import DiscreteFollower
-from offpol_agents.sources.follower import Follower, Host
-from offpol_agents.sources.sampled import SampledFollower
+from offpol_agents.sources.array_actions import ArrayFeeder
+from offpol_agents.sources.discrete_actions import DiscreteFeeder
+from offpol_agents.sources.feeder import EnvHandle, TransitionFeeder
 
 
-def follower_for(learner: Any, host: Host, /, **arguments: Any) -> Follower:
-    kind = DiscreteFollower if isinstance(host.action_space, spaces.Discrete) else SampledFollower
+def follower_for(learner: Any, host: EnvHandle, /, **arguments: Any) -> TransitionFeeder:
+    kind = DiscreteFeeder if isinstance(host.action_space, spaces.Discrete) else ArrayFeeder
     return kind(learner, host, **arguments)

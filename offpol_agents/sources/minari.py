@@ -9,10 +9,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents import extras
-from offpol_agents.sources.behavior import Behavior, Stated
-from offpol_agents.sources.reading import state_of
+from offpol_agents.sources.info_parsing import state_of
+from offpol_agents.sources.logged_behavior import Behavior, Stated
 from offpol_agents.sources.recording import check_env
+from offpol_agents.system import extras
 from offpol_gym.distributions import Actions, actions_of
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import gymnasium as gym
 
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.steps import InfoKeys, Steps
-from offpol_agents.sources.acting import actor
-from offpol_agents.sources.behavior import Behavior
+from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
+from offpol_agents.sources.action_sampling import actor
+from offpol_agents.sources.logged_behavior import Behavior
 from offpol_gym import checks
 from offpol_gym.predictions.policies import Policy
 

@@ -4,9 +4,9 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from offpol_agents.sources.follower import Host
+from offpol_agents.sources.consistency.step_records import Outcome
+from offpol_agents.sources.feeder import EnvHandle
 from offpol_agents.sources.hosts import follower_for
-from offpol_agents.sources.receipts import Outcome
 from offpol_gym import checks
 
 Env = gym.Env[Any, Any]
@@ -50,7 +50,7 @@ class SingleEnv:
     """Resets and steps an env, and learns from what comes back."""
 
     def __init__(self, env: Env, learner: Any, arguments: dict[str, Any]) -> None:
-        host = Host(env.observation_space, env.action_space, _Attributes(env), str(env))
+        host = EnvHandle(env.observation_space, env.action_space, _Attributes(env), str(env))
         self.follower = follower_for(learner, host, **arguments)
         self._ended, self._trial = False, _Trial()
 

@@ -8,10 +8,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
-from offpol_agents.sources.follower import Host
+from offpol_agents.sources.consistency.step_records import Outcome
+from offpol_agents.sources.feeder import EnvHandle
 from offpol_agents.sources.hosts import follower_for
-from offpol_agents.sources.learning import Learning
-from offpol_agents.sources.receipts import Outcome
+from offpol_agents.sources.learner_mixin import LearnerMixin
 from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS
 
 
@@ -31,7 +31,7 @@ def _row(infos: Any, copy: int) -> dict[str, Any]:
     return row
 
 
-class VectorLearner(Learning, VectorWrapper):
+class VectorLearner(LearnerMixin, VectorWrapper):
     """Learns one set of weights from every copy, with separate traces for each.
 
     Each step updates from the copies in order. All three autoreset modes work, sync or async.
@@ -51,7 +51,7 @@ class VectorLearner(Learning, VectorWrapper):
         if mode is None:
             raise ValueError('envs must say how it resets, in metadata["autoreset_mode"]')
         self._mode = AutoresetMode(mode)
-        host = Host(envs.single_observation_space, envs.single_action_space, self._attribute, str(envs))
+        host = EnvHandle(envs.single_observation_space, envs.single_action_space, self._attribute, str(envs))
         self._follower = follower_for(learner, host, **arguments)
 
     def _attribute(self, name: str) -> list[Any]:

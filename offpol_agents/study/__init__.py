@@ -1,6 +1,6 @@
 """Parameter sweeps, the paper's study, figures and reports."""
 
-from offpol_agents import extras
+from offpol_agents.system import extras
 
 extras.require("study")
 

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import os
 import sys
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from offpol_agents.study.report import claims
 from offpol_agents.study.sweeps import earlier, paper, runner
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 
 
 def run_study(
@@ -28,10 +27,9 @@ def run_study(
         print(f"{paper.QUICK} It is smaller, so its figures are not the paper's.", file=sys.stderr)
     kind = "quick study" if quick else "study"
     if earlier.holds_first_study(out, kind):
-        warnings.warn(
+        user_warnings.warn(
             f"{out} holds the study of release 0.1, which goes on as it began. It has fewer experiments, and a retreat "
             "ends Collision's episode. Choose another folder for the whole paper",
-            stacklevel=2,
         )
         experiments, schedule = earlier.first_study(quick), None
     else:

@@ -14,7 +14,7 @@ from offpol_agents.wrappers.base import Env
 from offpol_agents.wrappers.loop import learner_in
 from offpol_agents.wrappers.names import describe
 from offpol_gym import checks
-from offpol_gym.drawn import DrawnEnv
+from offpol_gym.base_env import RenderableEnv
 from offpol_gym.rendering import RENDER_MODES
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ class ShowLearning(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         gym.Wrapper.__init__(self, env)
         self._wrapper = learner_in(env)
         self.learner = self._wrapper.learner
-        if not isinstance(env.unwrapped, DrawnEnv):
+        if not isinstance(env.unwrapped, RenderableEnv):
             raise ValueError("ShowLearning needs true values, so env must be a learner around an OffPolicy/ env")
         if self.learner.task is None:
             raise ValueError(f"ShowLearning needs true values: {self.learner.core.no_task}")

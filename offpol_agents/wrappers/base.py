@@ -11,19 +11,19 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offpol_agents.core.expectation import Update
+from offpol_agents.core.expected_updates import Update
 from offpol_agents.core.method import REQUIRED, ArgumentError, Method, suggestion
 from offpol_agents.features import Features
 from offpol_agents.rules import Rule, traces
-from offpol_agents.sources.follower import OPTIONS
-from offpol_agents.sources.learning import Learning
-from offpol_agents.sources.reading import NO_CONTRACT
+from offpol_agents.sources.feeder import OPTIONS
+from offpol_agents.sources.info_parsing import NO_CONTRACT
+from offpol_agents.sources.learner_mixin import LearnerMixin
 from offpol_agents.sources.single import Env, SingleEnv
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions import actions_of
 from offpol_gym.predictions import Policy
-from offpol_gym.tabular.stacks import layers
+from offpol_gym.wrapper_utils import layers
 
 StepSize = float | Callable[[int], float]
 Lambda = float | Callable[[Any], float]
@@ -54,7 +54,7 @@ _ARGUMENTS = {
 }
 
 
-class LearnerWrapper(Learning, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class LearnerWrapper(LearnerMixin, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Learns from the steps that pass through it, and changes none of them.
 
     `reset` clears the traces and keeps the weights. Truncation bootstraps from the last observation.

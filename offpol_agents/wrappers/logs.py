@@ -8,11 +8,11 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from offpol_agents.logs.steps import InfoKeys, Steps
-from offpol_agents.logs.writer import BATCH, Folder, Writer
-from offpol_agents.sources.behavior import Behavior, Stated
+from offpol_agents.logs.writing.folder_writer import BATCH, Folder, Writer
+from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
+from offpol_agents.sources.logged_behavior import Behavior, Stated
 from offpol_agents.sources.recording import check_env
-from offpol_gym.tabular.stacks import layers
+from offpol_gym.wrapper_utils import layers
 
 
 class LogWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from offpol_agents.core.expectation import empty_history
-from offpol_agents.core.monitors import MismatchTest
-from offpol_agents.core.state import EARLY
-from offpol_agents.sources.acting import actor
+from offpol_agents.core.expected_updates import empty_history
+from offpol_agents.core.linear_model import EARLY
+from offpol_agents.diagnostics.categories import MismatchTest
+from offpol_agents.sources.action_sampling import actor
 from offpol_agents.wrappers.base import Env, LearnerWrapper
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular.stacks import layers
+from offpol_gym.wrapper_utils import layers
 
 
 def learner_in(env: Env) -> LearnerWrapper:

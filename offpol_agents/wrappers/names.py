@@ -9,8 +9,8 @@ import gymnasium as gym
 
 from offpol_agents.core.method import Method, method_of, suggestion
 from offpol_agents.wrappers.base import LearnerWrapper
-from offpol_agents.wrappers.batch import FROM_LOG
 from offpol_agents.wrappers.learners import LEARNERS
+from offpol_agents.wrappers.log_learners import FROM_LOG
 from offpol_gym import ALL_ENV_IDS, checks
 from offpol_gym.rendering.names import printable
 

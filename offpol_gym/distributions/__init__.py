@@ -1,18 +1,18 @@
 """Policies over actions that are arrays: `Box`, `MultiDiscrete` and `MultiBinary`."""
 
 from offpol_gym.distributions.actions import Actions, actions_of
-from offpol_gym.distributions.base import Distribution, Placed, is_distribution
-from offpol_gym.distributions.boxes import Gaussian
-from offpol_gym.distributions.choices import Bernoulli, MultiCategorical
-from offpol_gym.distributions.placing import Targets, place, uniform
+from offpol_gym.distributions.base import BoundDistribution, Distribution, is_distribution
+from offpol_gym.distributions.binding import Targets, place, uniform
+from offpol_gym.distributions.categorical import Bernoulli, MultiCategorical
+from offpol_gym.distributions.continuous import Gaussian
 
 __all__ = [
     "Actions",
     "Bernoulli",
+    "BoundDistribution",
     "Distribution",
     "Gaussian",
     "MultiCategorical",
-    "Placed",
     "Targets",
     "actions_of",
     "is_distribution",

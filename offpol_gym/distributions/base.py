@@ -34,7 +34,7 @@ def is_distribution(value: Any) -> bool:
     return hasattr(value, "log_prob") and hasattr(value, "sample") and not isinstance(value, type)
 
 
-class Placed:
+class BoundDistribution:
     """A distribution that knows its action space. It never changes.
 
     Each of its parameters is a scalar or flat like a point, with K rows in front if it stands for K policies.
@@ -82,7 +82,7 @@ class Placed:
 
     def __eq__(self, other: object) -> bool:
         """Gymnasium's checker compares the infos of two runs."""
-        if not isinstance(other, Placed) or type(other) is not type(self) or self.actions != other.actions:
+        if not isinstance(other, BoundDistribution) or type(other) is not type(self) or self.actions != other.actions:
             return False
         return all(map(np.array_equal, self.parameters, other.parameters))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, MultiCategorical, Placed, is_distribution, place
+from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical, is_distribution, place
 from offpol_gym.distributions.base import DETERMINISTIC
 from offpol_gym.predictions.policies import evaluate, not_a_distribution
 
@@ -43,7 +43,7 @@ class Fields:
         fits = isinstance(source, np.ndarray) and source.shape[-1] == actions
         return source if fits else self._policies(source, actions)
 
-    def distributions(self, obs: Any, actions: Actions) -> list[Placed]:
+    def distributions(self, obs: Any, actions: Actions) -> list[BoundDistribution]:
         """One that stands for all the predictions, or one for each."""
         label = self._labels["policy"]
         policy = evaluate(label, self.sources["policy"], obs)

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Iterable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
 
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS, Receipt
-from offpol_gym.predictions.choosing import chooser
+from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS, StepRecord
+from offpol_gym.predictions.action_info import chooser
 from offpol_gym.predictions.policies import Policy
 from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step, fields_of
 
@@ -60,7 +59,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._obs: Any = None
         self._ready = False  # to step
         self._may_replace_keys = env.has_wrapper_attr("prediction_names")
-        self.receipt = Receipt(0, 0, 0, None)
+        self.receipt = StepRecord(0, 0, 0, None)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._ready = False
@@ -88,7 +87,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             **self._arrive(next_obs, step.terminated),
         }
         episode, age = self.receipt.episode, self.receipt.age + 1
-        self.receipt = Receipt(episode, age, step.action, paid if step.reward_was_read else None)
+        self.receipt = StepRecord(episode, age, step.action, paid if step.reward_was_read else None)
         self._ready = not any(flags)
         return next_obs, reward, terminated, truncated, self._without_our_keys(info) | added
 
@@ -98,10 +97,9 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             return dict(info)
         if not self._may_replace_keys:
             self._may_replace_keys = True
-            warnings.warn(
+            user_warnings.warn(
                 f"the env's own info has {', '.join(sorted(_KEYS.intersection(info)))}, which PredictionWrapper "
                 "replaces. Cumulants and discounts still find the env's value in step.info",
-                stacklevel=3,
             )
         return {key: value for key, value in info.items() if key not in _KEYS}
 

@@ -13,7 +13,7 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.quadratic import pole, polynomials, updates
 from offpol_gym.quadratic.pole import LinearPolicy
-from offpol_gym.tabular import exact, systems
+from offpol_gym.tabular import exact, linear_systems
 
 ROUNDING = 1e-6  # relative to a feature's size, so that a cast to float32 passes
 
@@ -55,7 +55,7 @@ class LinearQuadraticTask:
         self.features = self.features_at(self.states)
         self.initial_weights = np.zeros((1, self.mixing.shape[1]))
         root = np.linalg.cholesky(polynomials.gram(self.covariance)).T
-        self._value_residual = systems.Residual(root @ self.mixing, root @ self._values)
+        self._value_residual = linear_systems.Residual(root @ self.mixing, root @ self._values)
         self._freeze()
 
     def _freeze(self) -> None:
@@ -112,13 +112,13 @@ class LinearQuadraticTask:
 
     def best_weights(self) -> Array:
         """The (1, d) weights with the least value error. With the env's own features, they are the true ones."""
-        return self._value_residual.minimizer(systems.units_of(self.features))[None]
+        return self._value_residual.minimizer(linear_systems.units_of(self.features))[None]
 
     def fixed_point(self, lam: float = 0.0, weighting: str = "excursion", beta: float | None = None) -> Array:
         """The (1, d) weights at which the expected TD(λ) update is zero. `beta` is the follow-on's decay, if not γ."""
         return self._update(lam, weighting, beta).fixed_point()[None]
 
-    def matrices(self, lam: float = 0.0, weighting: str = "excursion") -> systems.Matrices:
+    def matrices(self, lam: float = 0.0, weighting: str = "excursion") -> linear_systems.Matrices:
         """`A`, `b` and `C`, of shapes (d, d), (d,) and (d, d). The expected TD(λ) update is b - Aw."""
         return self._update(lam, weighting).matrices()
 
@@ -134,12 +134,12 @@ class LinearQuadraticTask:
         """Whether the expected TD(λ) update converges for a small enough step size."""
         return self._update(lam, weighting).is_stable()
 
-    def residual(self, metric: str) -> systems.Residual:
+    def residual(self, metric: str) -> linear_systems.Residual:
         """`value_error` or `root_mspbe` as ‖matrix @ w − target‖, to score many weights at once."""
         by_value = checks.choice("metric", metric, ("value_error", "root_mspbe")) == "value_error"
         return self._value_residual if by_value else self._update(0.0, "excursion").projected
 
-    def _update(self, lam: float, weighting: str, beta: float | None = None) -> systems.ExpectedUpdate:
+    def _update(self, lam: float, weighting: str, beta: float | None = None) -> linear_systems.ExpectedUpdate:
         lam = checks.number("lam", lam, 0, 1)
         if checks.choice("weighting", weighting, exact.WEIGHTINGS) == "alternative-life":
             exact.require_episodes(self)
@@ -147,9 +147,11 @@ class LinearQuadraticTask:
         if weighting == "emphatic":
             decay = self.gamma if beta is None else checks.number("beta", beta, 0, 1) * (self.gamma > 0)
             gram = lam * gram + (1 - lam) * updates.followed_gram(self.covariance, self.target, decay)
-        return updates.expected_update(self.target, self.gamma, lam, gram, self.mixing, systems.units_of(self.features))
+        return updates.expected_update(
+            self.target, self.gamma, lam, gram, self.mixing, linear_systems.units_of(self.features)
+        )
 
-    def _norm(self, residual: systems.Residual, w: ArrayLike) -> float:
+    def _norm(self, residual: linear_systems.Residual, w: ArrayLike) -> float:
         weights, shape = checks.array("w", w), self.initial_weights.shape
         if weights.shape not in (shape, shape[1:]):
             raise ValueError(f"w must have shape {shape} or {shape[1:]}, got {weights.shape}")

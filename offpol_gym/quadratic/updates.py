@@ -5,7 +5,7 @@ import numpy as np
 from offpol_gym.checks import Array
 from offpol_gym.quadratic import pole, polynomials
 from offpol_gym.quadratic.pole import LinearPolicy
-from offpol_gym.tabular import systems
+from offpol_gym.tabular import linear_systems
 
 _SETTLED = 1e-13
 
@@ -24,7 +24,7 @@ def followed_gram(covariance: Array, target: LinearPolicy, decay: float) -> Arra
 
 def expected_update(
     target: LinearPolicy, gamma: float, lam: float, gram: Array, mixing: Array, units: Array
-) -> systems.ExpectedUpdate:
+) -> linear_systems.ExpectedUpdate:
     """`gram` is E m xxᵀ over the monomials, and each column of `mixing` holds a feature's coefficients."""
     step = gamma * polynomials.expectation(target.closed_loop, target.noise)
     rewards = -polynomials.coefficients(pole.ACTION_COST * target.std**2, np.zeros(2), target.cost)
@@ -32,6 +32,6 @@ def expected_update(
     carried = np.linalg.inv(np.eye(polynomials.SIZE) - lam * step)
     gains, costs = carried @ rewards, carried @ (mixing - step @ mixing)
     root = np.linalg.cholesky(gram).T
-    projection = systems.span((root @ mixing / units).T).T @ root
-    projected = systems.Residual(projection @ costs, projection @ gains)
-    return systems.ExpectedUpdate(projected, projection @ mixing, units, float(np.linalg.norm(root @ gains)))
+    projection = linear_systems.span((root @ mixing / units).T).T @ root
+    projected = linear_systems.Residual(projection @ costs, projection @ gains)
+    return linear_systems.ExpectedUpdate(projected, projection @ mixing, units, float(np.linalg.norm(root @ gains)))

@@ -11,7 +11,7 @@ class Move(NamedTuple):
     next_state: int
 
 
-class Moment(NamedTuple):
+class RenderState(NamedTuple):
     """Everything that changes between frames."""
 
     state: int
@@ -27,8 +27,8 @@ class Push(NamedTuple):
     rho: float
 
 
-class PoleMoment(NamedTuple):
-    """A `Moment` for the pole, whose states are an angle and its speed."""
+class PoleRenderState(NamedTuple):
+    """A `RenderState` for the pole, whose states are an angle and its speed."""
 
     state: tuple[float, float]
     trail: tuple[tuple[float, float], ...]

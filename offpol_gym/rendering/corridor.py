@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from offpol_gym.rendering import Moment
+from offpol_gym.rendering import RenderState
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point, curve
 from offpol_gym.rendering.world import World
@@ -24,7 +24,7 @@ class CorridorWorld(World):
     def center(self, state: int) -> Point:
         return _LEFT + (state + 0.5) * self.pitch, _MIDDLE
 
-    def variant(self, moment: Moment) -> tuple[int | None, int | None, bool]:
+    def variant(self, moment: RenderState) -> tuple[int | None, int | None, bool]:
         """Where the last step retreated from, where to if the episode went on, and whether it was a collision."""
         last = moment.last
         if last is None:
@@ -78,7 +78,7 @@ class CorridorWorld(World):
             for s, p in enumerate(probabilities):
                 canvas.text(f"{p:g}", (self.center(s)[0], y), 14, color if p else ink.MUTED)
 
-    def legend(self, moment: Moment) -> list[tuple[str, str, str]]:
+    def legend(self, moment: RenderState) -> list[tuple[str, str, str]]:
         goes_on = (self.task.next_states[:, 1] < self.task.num_states).all()
         return [
             ("disc", ink.AGENT, "agent"),

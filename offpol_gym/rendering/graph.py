@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offpol_gym.rendering import Moment
+from offpol_gym.rendering import RenderState
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point, curve
 from offpol_gym.rendering.world import World
@@ -31,7 +31,7 @@ class GraphWorld(World):
         x, y = self.points[state]
         return 12 + x * (self.size[0] - 24), 20 + (1 - y) * (self.size[1] - 40)
 
-    def variant(self, moment: Moment) -> tuple[int]:
+    def variant(self, moment: RenderState) -> tuple[int]:
         return (moment.state,)
 
     def _exit(self, state: int) -> Point:
@@ -79,7 +79,7 @@ class GraphWorld(World):
             canvas.circle(ink.HALLWAY if task.start[s] else ink.FLOOR, self.center(s), _NODE - 2)
             canvas.text(str(s), self.center(s), 12)
 
-    def draw(self, moment: Moment) -> ink.Surface:
+    def draw(self, moment: RenderState) -> ink.Surface:
         surface = super().draw(moment._replace(trail=()))  # a trail would hide the states' numbers
         if moment.state < self.task.num_states:
             ink.write(surface, str(moment.state), self.center(moment.state), 12, ink.FLOOR, "center")
@@ -87,7 +87,7 @@ class GraphWorld(World):
             ink.stamp(surface, ink.disc(5, ink.AGENT, rim=1), self._exit(moment.last.state))
         return surface
 
-    def legend(self, moment: Moment) -> list[tuple[str, str, str]]:
+    def legend(self, moment: RenderState) -> list[tuple[str, str, str]]:
         task, s = self.task, moment.state
         entries = [("disc", ink.AGENT, "agent"), ("square", ink.HALLWAY, "start")]
         entries += [("square", ink.WALL, "end")] * task.episodic

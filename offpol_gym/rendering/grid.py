@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offpol_gym.rendering import Moment
+from offpol_gym.rendering import RenderState
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point
 from offpol_gym.rendering.world import World
@@ -42,7 +42,7 @@ class GridWorld(World):
     def center(self, state: int) -> Point:
         return self._at(*self.cells[state])
 
-    def variant(self, moment: Moment) -> tuple[int]:
+    def variant(self, moment: RenderState) -> tuple[int]:
         return (moment.prediction,)
 
     def paint(self, canvas: Canvas, *variant: Any) -> None:
@@ -79,7 +79,7 @@ class GridWorld(World):
             ends = [self._at(*tail), self._at(tail[0] + length * dx, tail[1] + length * dy)]
             canvas.arrow(ink.TARGET, ends, max(1.2, 0.045 * pitch), 0.17 * pitch)
 
-    def legend(self, moment: Moment) -> list[tuple[str, str, str]]:
+    def legend(self, moment: RenderState) -> list[tuple[str, str, str]]:
         entries = [("disc", ink.AGENT, "agent")]
         if self.rooms:
             entries += [("square", ink.REGION, "region"), ("star", ink.GOAL, "goal"), ("arrow", ink.TARGET, "target")]

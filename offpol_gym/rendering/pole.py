@@ -6,7 +6,7 @@ import numpy as np
 
 from offpol_gym.checks import Array
 from offpol_gym.quadratic.task import LinearQuadraticTask
-from offpol_gym.rendering import PoleMoment, pole_text
+from offpol_gym.rendering import PoleRenderState, pole_text
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Point, Surface, pygame
 from offpol_gym.rendering.scenes import MARGIN, legend
@@ -20,7 +20,7 @@ def _signed(value: float) -> str:
     return f"{value:g}".replace("-", "−")
 
 
-def draw_pole(surface: Surface, box: Rect, moment: PoleMoment) -> None:
+def draw_pole(surface: Surface, box: Rect, moment: PoleRenderState) -> None:
     canvas, (width, height) = Canvas(box.size, ink.FLOOR), box.size
     pivot, length = (width / 2, height - 52), height - 84
 
@@ -75,11 +75,11 @@ class Plane:
             caption = pygame.transform.rotate(ink.label("speed", 11, ink.MUTED), 90)
             surface.blit(caption, caption.get_rect(center=(box.left - 28, box.centery)))
 
-    def draw_state(self, surface: Surface, moment: PoleMoment) -> None:
+    def draw_state(self, surface: Surface, moment: PoleRenderState) -> None:
         x, y = self._place(moment.state)
         ink.stamp(surface, ink.disc(6, ink.AGENT, rim=2), (self.box.left + x, self.box.top + y))
 
-    def draw_path(self, surface: Surface, moment: PoleMoment) -> None:
+    def draw_path(self, surface: Surface, moment: PoleRenderState) -> None:
         """The latest states, and where each policy keeps the pole: within two standard deviations."""
         canvas, (width, height) = Canvas(self.box.size, ink.FLOOR), self.box.size
         canvas.line(ink.LINE, [(0, height / 2), (width, height / 2)])
@@ -92,7 +92,7 @@ class Plane:
         self.draw_state(surface, moment)
 
 
-def draw_policies(surface: Surface, box: Rect, task: LinearQuadraticTask, moment: PoleMoment) -> None:
+def draw_policies(surface: Surface, box: Rect, task: LinearQuadraticTask, moment: PoleRenderState) -> None:
     """Their densities where the last action was chosen. At that action, their ratio is ρ."""
     policies = {ink.BEHAVIOR: task.behavior, ink.TARGET: task.target}
     state, action = (moment.last.state, moment.last.action) if moment.last else (moment.state, 0.0)
@@ -125,7 +125,7 @@ class PoleScene:
     def __init__(self, task: LinearQuadraticTask) -> None:
         self._task, self._plane = task, Plane(task, Rect(286, 68, 220, 220))
 
-    def frame(self, moment: PoleMoment) -> Surface:
+    def frame(self, moment: PoleRenderState) -> Surface:
         surface, (width, height) = ink.blank(self.SIZE), self.SIZE
         policies = Rect(532, 68, 220, 220)
         ink.write(surface, self._task.name, (MARGIN, 24), 18)

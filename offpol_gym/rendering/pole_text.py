@@ -5,7 +5,7 @@ import numpy as np
 from offpol_gym.checks import Array
 from offpol_gym.quadratic import pole
 from offpol_gym.quadratic.task import LinearQuadraticTask
-from offpol_gym.rendering import PoleMoment
+from offpol_gym.rendering import PoleRenderState
 
 _HALF_WIDTH = 25  # characters
 
@@ -21,7 +21,7 @@ def extent(task: LinearQuadraticTask) -> Array:
     return round_up(2.5 * np.sqrt(np.maximum(task.covariance.diagonal(), task.target.covariance.diagonal())))
 
 
-def status(moment: PoleMoment) -> str:
+def status(moment: PoleRenderState) -> str:
     angle, speed = moment.state
     parts = [f"step {moment.step:,}", f"angle {angle:+.3f}", f"speed {speed:+.2f}"]
     if moment.last is not None:
@@ -29,7 +29,7 @@ def status(moment: PoleMoment) -> str:
     return "  ·  ".join(parts + ["fallen"] * pole.has_fallen(angle, speed)).replace(" -", " −")
 
 
-def describe(task: LinearQuadraticTask, moment: PoleMoment) -> str:
+def describe(task: LinearQuadraticTask, moment: PoleRenderState) -> str:
     gauge = list("-" * _HALF_WIDTH + "|" + "-" * _HALF_WIDTH)
     lean = min(max(moment.state[0] / pole.ANGLE_LIMIT, -1), 1)
     gauge[round(_HALF_WIDTH * (1 + lean))] = "@"

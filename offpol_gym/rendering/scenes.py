@@ -2,7 +2,7 @@
 
 import functools
 
-from offpol_gym.rendering import Moment, graph
+from offpol_gym.rendering import RenderState, graph
 from offpol_gym.rendering import canvas as ink
 from offpol_gym.rendering.canvas import Canvas, Surface
 from offpol_gym.rendering.corridor import CorridorWorld
@@ -53,7 +53,7 @@ class Scene:
         self.size = (width + 2 * MARGIN, height + _HEADER + _FOOTER)
         self.origin = (MARGIN, _HEADER)
 
-    def frame(self, moment: Moment) -> Surface:
+    def frame(self, moment: RenderState) -> Surface:
         surface, (width, height), inner = ink.blank(self.size), self.size, self.world.size[0]
         several = self.task.num_predictions > 1
         title = ink.write(surface, self.task.name, (MARGIN, 24), 18, width=inner // 2 if several else inner)

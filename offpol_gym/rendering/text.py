@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offpol_gym.rendering import Moment
+from offpol_gym.rendering import RenderState
 from offpol_gym.rendering.names import printable
 from offpol_gym.tabular.layout import Corridor, Rooms
 from offpol_gym.tabular.task import TabularTask
@@ -10,7 +10,7 @@ from offpol_gym.tabular.task import TabularTask
 _ARROWS = {(0,): "↑", (1,): "↓", (2,): "←", (3,): "→", (0, 2): "↖", (0, 3): "↗", (1, 2): "↙", (1, 3): "↘"}
 
 
-def status(task: TabularTask, moment: Moment) -> str:
+def status(task: TabularTask, moment: RenderState) -> str:
     parts, last = [f"step {moment.step:,}"], moment.last
     if last is not None:
         rho = task.rho[moment.prediction, last.state, last.action]
@@ -24,7 +24,7 @@ def status(task: TabularTask, moment: Moment) -> str:
     return "  ·  ".join(parts)
 
 
-def _rooms(task: TabularTask, rooms: Rooms, moment: Moment) -> list[str]:
+def _rooms(task: TabularTask, rooms: Rooms, moment: RenderState) -> list[str]:
     k, marks = moment.prediction, {}
     for s, cell in enumerate(rooms.cells):
         actions = tuple(np.flatnonzero(task.targets[k, s]).tolist())
@@ -40,7 +40,7 @@ def _rooms(task: TabularTask, rooms: Rooms, moment: Moment) -> list[str]:
     return [*rows, f"@ agent, o trail, G goal, H hallway{skewed}; arrows: prediction {k}'s target"]
 
 
-def _corridor(task: TabularTask, moment: Moment) -> list[str]:
+def _corridor(task: TabularTask, moment: RenderState) -> list[str]:
     marks = ["@" if s == moment.state else "S" if task.start[s] else "." for s in range(task.num_states)]
     rows = {
         "": marks,
@@ -51,7 +51,7 @@ def _corridor(task: TabularTask, moment: Moment) -> list[str]:
     return [lines[0] + "  |#", *lines[1:]]
 
 
-def _states(task: TabularTask, moment: Moment) -> list[str]:
+def _states(task: TabularTask, moment: RenderState) -> list[str]:
     here = moment.state
     if task.num_states <= 20:
         lines = ["".join(f"[{s}]" if s == here else f" {s} " for s in range(task.num_states))]
@@ -64,7 +64,7 @@ def _states(task: TabularTask, moment: Moment) -> list[str]:
     return lines
 
 
-def describe(task: TabularTask, moment: Moment) -> str:
+def describe(task: TabularTask, moment: RenderState) -> str:
     if isinstance(task.layout, Rooms):
         lines = _rooms(task, task.layout, moment)
     else:

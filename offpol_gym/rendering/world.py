@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Hashable
 
-from offpol_gym.rendering import Moment
+from offpol_gym.rendering import RenderState
 from offpol_gym.rendering.canvas import AGENT, Canvas, Point, Surface, disc, stamp
 from offpol_gym.tabular.task import TabularTask
 
@@ -21,14 +21,14 @@ class World:
     def center(self, state: int) -> Point:
         raise NotImplementedError
 
-    def variant(self, moment: Moment) -> tuple[Hashable, ...]:
+    def variant(self, moment: RenderState) -> tuple[Hashable, ...]:
         """The arguments of `paint`: all that the backdrop depends on."""
         raise NotImplementedError
 
     def paint(self, canvas: Canvas, *variant: Hashable) -> None:
         raise NotImplementedError
 
-    def legend(self, moment: Moment) -> list[tuple[str, str, str]]:
+    def legend(self, moment: RenderState) -> list[tuple[str, str, str]]:
         """A shape ("disc", "square", "star" or "arrow"), a colour and a caption for each entry."""
         return []
 
@@ -37,7 +37,7 @@ class World:
         self.paint(canvas, *variant)
         return canvas.finish()
 
-    def draw(self, moment: Moment) -> Surface:
+    def draw(self, moment: RenderState) -> Surface:
         surface = self._backdrop(*self.variant(moment)).copy()
         for age, state in enumerate(reversed(moment.trail[-8:])):
             radius = max(1, round(self.radius * (0.6 - 0.04 * age)))

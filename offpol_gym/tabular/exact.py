@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import chains, systems
-from offpol_gym.tabular.systems import ExpectedUpdate, Residual
+from offpol_gym.tabular import linear_systems, markov_chains
+from offpol_gym.tabular.linear_systems import ExpectedUpdate, Residual
 from offpol_gym.tabular.tables import Tables
 
 WEIGHTINGS = ("excursion", "emphatic", "alternative-life")
@@ -40,9 +40,9 @@ def _accumulate(chain: Array, gain: Array) -> Array:
 
 def _visits(chain: Array, source: Array, failure: str) -> Array:
     """source + source @ chain + source @ chain² + ..., exactly 0 where the chain never arrives."""
-    seen = chains.reachable(chain > 0, source > 0)
+    seen = markov_chains.reachable(chain > 0, source > 0)
     inner = chain[np.ix_(seen, seen)]
-    if chains.trapped(inner).any():
+    if markov_chains.trapped(inner).any():
         raise ValueError(failure)
     visits = np.zeros(len(chain))
     visits[seen] = _accumulate(inner.T, source[seen]).clip(0)
@@ -59,9 +59,9 @@ def true_values(task: Tables) -> Array:
         )
         # Where nothing more is ever paid the value is 0, even in a loop at discount 1.
         pays = abs(gain) > 1e-15 * _expected(task, policy, abs(task.cumulants[k]))[states]
-        earning = chains.reachable(chain.T > 0, pays)
+        earning = markov_chains.reachable(chain.T > 0, pays)
         states, chain = states[earning], chain[np.ix_(earning, earning)]
-        for s in states[chains.trapped(chain)][:1]:
+        for s in states[markov_chains.trapped(chain)][:1]:
             raise ValueError(
                 f"the values of prediction {k} do not exist: from state {s}, action {policy[s].argmax()}, "
                 "its target policy goes on collecting cumulants for ever with discount 1. "
@@ -78,7 +78,7 @@ def termination(task: Tables) -> Array:
 
 def behavior_distribution(task: Tables) -> Array:
     chain = _chain(task, np.arange(task.num_states), task.behavior)
-    return chains.stationary(chain + np.outer(termination(task), task.start), task.start)
+    return markov_chains.stationary(chain + np.outer(termination(task), task.start), task.start)
 
 
 def require_episodes(task: Any) -> None:
@@ -127,7 +127,7 @@ def expected_update(
     carried = _chain(task, states, lam * policy if decay is None else decay * task.behavior, discounts)
     if by_state:
         carried *= lam
-    if chains.trapped(carried).any():
+    if markov_chains.trapped(carried).any():
         raise ValueError(f"the trace of prediction {k} never decays in a loop at discount 1; lower lam")
     if rho_bar < np.inf:
         policy = np.minimum(policy, rho_bar * task.behavior)
@@ -136,9 +136,9 @@ def expected_update(
     # The TD errors that a visit to each state goes on to collect are `gains - costs @ w`.
     gains = _accumulate(carried, _expected(task, policy, task.cumulants[k])[states])
     costs = _accumulate(carried, own * x - _chain(task, states, policy, discounts) @ x)
-    units, scale = systems.units_of(task.features), np.sqrt(m)
+    units, scale = linear_systems.units_of(task.features), np.sqrt(m)
     weighted = scale[:, None] * x
-    basis = systems.span(x[m > 0] / units)
+    basis = linear_systems.span(x[m > 0] / units)
     projection = np.linalg.qr(weighted / units @ basis)[0].T * scale
     projected = Residual(projection @ costs, projection @ gains)
     return ExpectedUpdate(projected, projection @ x, units, float(np.linalg.norm(scale * gains)))

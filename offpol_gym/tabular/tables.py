@@ -1,14 +1,13 @@
 """Shape and check the arrays that define a task."""
 
 import math
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 
 # Exact solutions solve dense systems of one row a state.
@@ -190,8 +189,7 @@ def check_predictions(task: Tables) -> None:
     )
     last = task.behavior_distribution.argmax()
     if task.behavior_distribution[last] == 1 and task.start[last] < 1:
-        warnings.warn(
+        user_warnings.warn(
             f"no action of the behavior leaves state {last}, so errors weigh that state alone. If it ends the "
             f"episode, send the transitions into it to termination, column {task.num_states}, instead",
-            stacklevel=3,
         )

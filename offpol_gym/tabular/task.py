@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import exact, systems, tables
+from offpol_gym.tabular import exact, linear_systems, tables
 from offpol_gym.tabular.layout import Layout
-from offpol_gym.tabular.systems import Matrices
+from offpol_gym.tabular.linear_systems import Matrices
 
 
 class TabularTask(tables.Tables):
@@ -113,7 +113,7 @@ class TabularTask(tables.Tables):
         self._freeze()
 
     def _freeze(self) -> None:
-        self._solved: dict[tuple[float, str], list[systems.ExpectedUpdate]] = {}
+        self._solved: dict[tuple[float, str], list[linear_systems.ExpectedUpdate]] = {}
         for table in vars(self).values():
             if isinstance(table, np.ndarray):
                 table.flags.writeable = False  # an edit would leave the solutions stale
@@ -155,7 +155,7 @@ class TabularTask(tables.Tables):
 
     def best_weights(self) -> Array:
         """The (K, d) weights with the least value error that the features allow."""
-        units = systems.units_of(self.features)
+        units = linear_systems.units_of(self.features)
         return np.array([exact.value_residual(self, k).minimizer(units) for k in range(self.num_predictions)])
 
     def matrices(self, lam: float = 0.0, weighting: str = "excursion", prediction: int | str | None = None) -> Matrices:
@@ -192,7 +192,7 @@ class TabularTask(tables.Tables):
 
     def neu(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
         """The squared norm of the expected update, ‖b - Aw‖², averaged over predictions."""
-        return self._mean(w, lam, weighting, systems.ExpectedUpdate.neu)
+        return self._mean(w, lam, weighting, linear_systems.ExpectedUpdate.neu)
 
     def eigenvalues(self, lam: float = 0.0, weighting: str = "excursion") -> list[NDArray[np.complex128]]:
         """For each prediction, the eigenvalues of A in the expected update b - Aw, by rising real part.
@@ -205,7 +205,7 @@ class TabularTask(tables.Tables):
         """Whether the expected TD(λ) update converges for a small enough step size."""
         return all(update.is_stable() for update in self._updates(lam, weighting))
 
-    def _updates(self, lam: float, weighting: str) -> list[systems.ExpectedUpdate]:
+    def _updates(self, lam: float, weighting: str) -> list[linear_systems.ExpectedUpdate]:
         key = (checks.number("lam", lam, 0, 1), checks.choice("weighting", weighting, exact.WEIGHTINGS))
         updates = self._solved.get(key)
         if updates is None:
@@ -223,7 +223,7 @@ class TabularTask(tables.Tables):
         raise ValueError(f"w must have shape {shape} or {shape[1:]}, got {weights.shape}")
 
     def _mean(
-        self, w: ArrayLike, lam: float, weighting: str, score: Callable[[systems.ExpectedUpdate, Array], float]
+        self, w: ArrayLike, lam: float, weighting: str, score: Callable[[linear_systems.ExpectedUpdate, Array], float]
     ) -> float:
         updates, weights = self._updates(lam, weighting), self._weights(w)
         with np.errstate(all="ignore"):

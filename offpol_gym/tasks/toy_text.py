@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import tables, trial
+from offpol_gym.conformance import table_test
+from offpol_gym.tabular import tables
 from offpol_gym.tabular.task import TabularTask
 
 
@@ -56,7 +57,7 @@ def task_from_toy_text(
         features=features,
         name=name,
     )
-    if found := trial.departure(made, _StateReader(task)):
+    if found := table_test.departure(made, _StateReader(task)):
         raise ValueError(
             f"the table P does not describe this env, because of {found[0]}: {found[1]}. "
             "Leave that out, or put its changes in the arrays of a TabularTask"
@@ -97,7 +98,7 @@ class _StateReader:
             return int(entries[0])
         if len(entries) == states and entries.count(1) == 1 and entries.count(0) == states - 1:
             return entries.index(1)
-        raise trial.DepartureError(f"its observation {' '.join(repr(obs).split()):.60} is not a state's number")
+        raise table_test.ViolationError(f"its observation {' '.join(repr(obs).split()):.60} is not a state's number")
 
     def check_step(self, move: tuple[int, int], outcomes: list[int], info: dict[str, Any]) -> None:
         """The task takes nothing from `info`."""

@@ -6,8 +6,9 @@ import gymnasium as gym
 import pytest
 from PIL import Image
 
-from offpol_agents import ETD, ShowLearning, progress, run
+from offpol_agents import ETD, ShowLearning, run
 from offpol_agents.cli import arguments, main, playing, watching
+from offpol_agents.system import progress
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import TabularEnv, TabularTask
 from offpol_gym.rendering.canvas import pygame

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
-from offpol_gym.distributions import Actions, boxes, choices, place, uniform
-from offpol_gym.distributions.boxes import NoisyUniform, Squashed
+from offpol_gym.distributions import Actions, categorical, continuous, place, uniform
+from offpol_gym.distributions.continuous import NoisyUniform, Squashed
 
 from box_helpers import BOX, HIGH, LOW, OneStep, assert_mean, one_step
 
@@ -39,7 +39,7 @@ class Beta:
         return LOW + (HIGH - LOW) * rng.beta(self.a, self.b, 2)
 
 
-@pytest.mark.parametrize("module", [boxes, choices])
+@pytest.mark.parametrize("module", [continuous, categorical])
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

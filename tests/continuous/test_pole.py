@@ -18,7 +18,7 @@ from offpol_agents.sb3 import PredictionCallback
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Gaussian, Prediction, PredictionWrapper
 from offpol_gym.distributions import Actions
-from offpol_gym.distributions.boxes import Squashed
+from offpol_gym.distributions.continuous import Squashed
 
 from box_helpers import Spy, assert_mean
 from helpers import make, task_of

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from offpol_agents import LSTD, Learner, NoSolutionWarning, SparseVector, run
-from offpol_gym import linear
+from offpol_gym import linalg
 
 from helpers import make
 
@@ -33,7 +33,7 @@ def test_no_prediction_depends_on_the_units_of_a_feature(seed, size):
 @pytest.mark.parametrize("pay", [1e-3, 1.0])
 def test_a_loop_that_pays_at_discount_1_has_no_solution(form, dense_limit, pay, monkeypatch):
     """The first prediction pays in state 0, which leads only to itself. The second is discounted, and is fine."""
-    monkeypatch.setattr(linear, "_DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr(linalg, "_DENSE_LIMIT", dense_limit)
     learner, (loop, other) = Learner(LSTD), (form(SparseVector([i], 100, 1e-3)) for i in range(2))
     for _ in range(60):
         learner.update(other, None, cumulants=1, discounts=0, terminated=True, **ON_POLICY | {"interest": [1, 1]})
@@ -55,4 +55,4 @@ def test_a_matrix_that_the_quick_svd_gives_up_on(monkeypatch):
         raise np.linalg.LinAlgError("SVD did not converge")
 
     monkeypatch.setattr(np.linalg, "lstsq", gives_up)
-    assert_allclose(linear.solve(np.ones((2, 2)), np.array([4.0, 4.0])), [2, 2])
+    assert_allclose(linalg.solve(np.ones((2, 2)), np.array([4.0, 4.0])), [2, 2])

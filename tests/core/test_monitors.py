@@ -16,7 +16,7 @@ from offpol_agents import (
     Learner,
     run,
 )
-from offpol_agents.core.monitors import MismatchTest
+from offpol_agents.diagnostics.categories import MismatchTest
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import NAMES, make, play, task_of

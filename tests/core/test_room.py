@@ -2,7 +2,7 @@
 
 import pytest
 
-from offpol_agents.core import room
+from offpol_agents.system import memory_limit
 
 GIB = 2**30
 UNLIMITED = 9223372036854771712  # as version 1 spells it
@@ -17,7 +17,7 @@ def available(tmp_path):
         for name, content in (system | files).items():
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{content}\n")
-        return room.available_bytes(tmp_path) / GIB
+        return memory_limit.available_bytes(tmp_path) / GIB
 
     return gibibytes
 
@@ -78,9 +78,9 @@ def test_the_limit_on_address_space(available, monkeypatch):
 
 
 def test_a_refusal_gives_both_figures(monkeypatch):
-    monkeypatch.setattr(room, "available_bytes", lambda: 30 * 2**20)
-    room.require(2**20, "this")
+    monkeypatch.setattr(memory_limit, "available_bytes", lambda: 30 * 2**20)
+    memory_limit.require(2**20, "this")
     with pytest.raises(
         ValueError, match=r"^this needs about 2.0 GiB of memory, and the limit here is 30.0 MiB. Ask less$"
     ):
-        room.require(2 * GIB, "this", "Ask less")
+        memory_limit.require(2 * GIB, "this", "Ask less")

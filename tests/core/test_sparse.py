@@ -20,7 +20,7 @@ from offpol_agents.core import stepper
 from offpol_agents.rules import State, dot
 from offpol_agents.vector import VectorLearner
 from offpol_agents.wrappers import BASELINES
-from offpol_gym import PredictionSet, PredictionWrapper, linear
+from offpol_gym import PredictionSet, PredictionWrapper, linalg
 
 from helpers import ONLINE, arguments, python
 
@@ -198,8 +198,8 @@ def test_a_saved_or_copied_learner_continues_exactly(learner, work, tmp_path, mo
 @pytest.mark.parametrize("learner", BASELINES)
 @pytest.mark.parametrize(("dense_limit", "factor_limit"), [(1000, 0), (0, 1000), (0, 0)])
 def test_sparse_least_squares_equals_dense(learner, dense_limit, factor_limit, monkeypatch, tmp_path):
-    monkeypatch.setattr(linear, "_DENSE_LIMIT", dense_limit)
-    monkeypatch.setattr(linear, "_DENSE_FACTOR_LIMIT", factor_limit)
+    monkeypatch.setattr(linalg, "_DENSE_LIMIT", dense_limit)
+    monkeypatch.setattr(linalg, "_DENSE_FACTOR_LIMIT", factor_limit)
     steps = [(x, y, numbers | {"interest": 1}) for x, y, numbers in transitions(4, 500, size=100, ending=0.1)]
     feed(make(learner, 0.3), steps[:400]).save(tmp_path / "saved.npz")
     loaded = make(learner, 0.3)
@@ -215,7 +215,7 @@ def car(count=2, policy=(0.3, 0.3, 0.4)):
 
 def test_least_squares_on_ten_thousand_tiles_has_the_least_norm(monkeypatch):
     """A deterministic target leaves features that appear only in x′, so A's two null spaces differ."""
-    monkeypatch.setattr(linear, "_DENSE_LIMIT", 0)
+    monkeypatch.setattr(linalg, "_DENSE_LIMIT", 0)
     env = LSTD(car(1, [0, 0, 1]), features=TileCoder(car().observation_space, 16, 25))
     tracemalloc.start()
     agents.run(env, 1500)

@@ -10,8 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
-from offpol_agents import ETD, GTD, LSTD, TD, TDRC, Learner, SparseVector, TileCoder, run
-from offpol_agents.core import signals
+from offpol_agents import ETD, GTD, LSTD, TD, TDRC, Learner, SparseVector, TileCoder, run, signals
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import PredictionSet, PredictionWrapper
 

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import offpol_agents as agents
-from offpol_agents.engine.problem import kernel_widths
+from offpol_agents.engine.jobs.task_tables import kernel_widths
 from offpol_agents.study import NumPyFallbackWarning, load_results, sweep
 from offpol_agents.study.sweeps import plan
 from offpol_agents.wrappers import BASELINES

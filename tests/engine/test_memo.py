@@ -1,6 +1,6 @@
 import numpy as np
 
-from offpol_agents.engine.memo import Memo
+from offpol_agents.engine.jobs.array_cache import Memo
 
 
 def test_the_memo_keeps_the_latest_that_fit_and_tells_owners_apart():

@@ -3,7 +3,6 @@
 import gymnasium as gym
 import numpy as np
 import pytest
-from action_tasks import Normal, damping, linear_quadratic, one_step
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -13,8 +12,9 @@ from sklearn.linear_model import LinearRegression, Ridge
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
-from trust_actions import COVERED, WIDE, cliff
 
+from benchmarks.accuracy.trust_actions import COVERED, WIDE, cliff
+from benchmarks.problems.action_tasks import Normal, damping, linear_quadratic, one_step
 from offpol_agents import Log, evaluate, read_log, record
 from offpol_gym import Prediction, PredictionSet
 

@@ -1,13 +1,13 @@
-import control
 import gymnasium as gym
 import numpy as np
 import pytest
-import trust
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import offpol_agents as agents
+from benchmarks.accuracy import trust
+from benchmarks.problems import control
 from offpol_agents import Learner, Log, TileCoder, evaluate, read_log, record
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper, task_from_toy_text

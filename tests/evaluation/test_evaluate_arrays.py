@@ -6,21 +6,30 @@ import gymnasium as gym
 import minari
 import numpy as np
 import pytest
-import trust_actions
-from action_tasks import Flat, Normal, Switches, clipped_mean, damping, linear_quadratic, one_step, pendulum
 from gymnasium import spaces
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 from stable_baselines3 import SAC
-from trust_actions import COVERED, RING, STRAINED, WIDE, bowl, cliff, quadratics
 
+from benchmarks.accuracy import trust_actions
+from benchmarks.accuracy.trust_actions import COVERED, RING, STRAINED, WIDE, bowl, cliff, quadratics
+from benchmarks.problems.action_tasks import (
+    Flat,
+    Normal,
+    Switches,
+    clipped_mean,
+    damping,
+    linear_quadratic,
+    one_step,
+    pendulum,
+)
 from offpol_agents import Log, evaluate, minari_collector, read_log, record
 from offpol_agents.evaluation.scan.stacks import stack
 from offpol_agents.sb3 import policy_of
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet
 from offpol_gym.distributions import Actions, uniform
-from offpol_gym.distributions.boxes import Squashed
+from offpol_gym.distributions.continuous import Squashed
 
 from box_helpers import OneStep, clipped_value, pay
 

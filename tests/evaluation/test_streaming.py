@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from action_tasks import damping, linear_quadratic
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
 
+from benchmarks.problems.action_tasks import damping, linear_quadratic
 from offpol_agents import evaluate, read_log
 from offpol_agents.evaluation.scan import log_scan
 from offpol_gym import Prediction, PredictionSet

@@ -3,15 +3,14 @@
 import warnings
 
 import gymnasium as gym
-import held_out_tasks
 import numpy as np
 import pandas as pd
-import public_tasks
 import pytest
-import trust_public
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from benchmarks.accuracy import trust_public
+from benchmarks.problems import held_out_tasks, public_tasks
 from offpol_agents import HorizonWarning, Log, LogWarning, evaluate, read_log, record
 from offpol_gym import Prediction
 

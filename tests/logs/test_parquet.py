@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from offpol_agents import LogWarning, read_log, record
-from offpol_agents.logs import parquet, shelf
+from offpol_agents.logs.episodes import spill_file
+from offpol_agents.logs.formats import parquet
 from offpol_agents.logs.rows import join
 
 from logs_helpers import assert_same, frame_of, read_plainly, tangled, whole
@@ -31,7 +32,7 @@ def cartpole():
 def test_episodes_are_followed_across_blocks_and_files(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
     monkeypatch.setattr(parquet, "PIECE_ROWS", [2, 5, 17, 1000][seed % 4])
-    monkeypatch.setattr(shelf, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(spill_file, "_IN_MEMORY", 1000)
     frame = tangled(rng, 120, copies=rng.integers(1, 9), last_rows=seed >= 3)
     if seed % 2:
         frame["episode"] = "run " + frame["episode"].astype(str)

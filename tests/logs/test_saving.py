@@ -6,7 +6,8 @@ import pytest
 from gymnasium import spaces
 
 from offpol_agents import Log, read_log, record
-from offpol_agents.logs import header, saving
+from offpol_agents.logs import export
+from offpol_agents.logs.schema import header
 
 from helpers import DATA, make
 from logs_helpers import assert_same, whole
@@ -167,7 +168,7 @@ def test_a_newer_format_is_refused(suffix, tmp_path, monkeypatch):
 @FORMATS
 def test_a_claimed_size_is_checked_before_anything_is_built(suffix, tmp_path, monkeypatch):
     monkeypatch.setattr(
-        saving, "encode", lambda it: header.encode(it).replace(b'"shape":[2]', b'"shape":[99999,99999]')
+        export, "encode", lambda it: header.encode(it).replace(b'"shape":[2]', b'"shape":[99999,99999]')
     )
     sample().save(tmp_path / f"log.{suffix}")
     with pytest.raises(ValueError, match="does not fit in a row"):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from offpol_agents import LogWarning, read_log, record
-from offpol_agents.logs import unpacking
+from offpol_agents.logs.formats import text_files
 
 from logs_helpers import assert_same, frame_of, whole
 
@@ -124,7 +124,7 @@ def test_compressed_files(suffix, read, tmp_path):
 
 
 def test_unpacking_stops_at_the_memory_there_is(read, monkeypatch):
-    monkeypatch.setattr(unpacking.room, "available_bytes", lambda: 2**24)
+    monkeypatch.setattr(text_files.room, "available_bytes", lambda: 2**24)
     with pytest.raises(ValueError, match="too much for memory"):
         read(gzip.compress(b"0" * 2**23))
 

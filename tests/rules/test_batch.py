@@ -5,8 +5,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import offpol_agents as agents
 from offpol_agents import SAGA, SVRG, Learner, Log, SparseVector, cli
-from offpol_agents.core import held, room, stepper
+from offpol_agents.core import replay_buffer, stepper
 from offpol_agents.study import sweep
+from offpol_agents.system import memory_limit
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction
 
@@ -119,8 +120,8 @@ def test_it_has_the_fixed_point_of_td():
 
 
 def test_a_log_that_does_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(held, "_FIRST_CHECK", 10_000)
-    monkeypatch.setattr(room, "available_bytes", lambda: 20_000)
+    monkeypatch.setattr(replay_buffer, "_FIRST_CHECK", 10_000)
+    monkeypatch.setattr(memory_limit, "available_bytes", lambda: 20_000)
     with pytest.raises(ValueError, match="SAGA holds the whole log in memory"):
         Learner(SAGA, alpha=0.05).fit(LOG, QUESTIONS)
 

@@ -12,7 +12,7 @@ from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.monitor import Monitor
 
 from offpol_agents import LSTD, TD, BehaviorMismatchWarning, Learner, WrapperWarning, run
-from offpol_agents.sources.follower import Host
+from offpol_agents.sources.feeder import EnvHandle
 from offpol_agents.sources.hosts import follower_for
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction, PredictionWrapper
@@ -238,7 +238,9 @@ def test_an_envs_own_key_that_is_also_ours_is_replaced_aloud():
 def test_a_new_source_needs_nothing_but_the_follower():
     """This one replays a recording."""
     env, learner = make("Collision"), Learner(TD, alpha=0.1)
-    follower = follower_for(TD, Host(env.observation_space, env.action_space, lambda name: [None], "a tape"), alpha=0.1)
+    follower = follower_for(
+        TD, EnvHandle(env.observation_space, env.action_space, lambda name: [None], "a tape"), alpha=0.1
+    )
     obs, info = env.reset(seed=0, options={"state": 5})
     follower.begin(0, obs, info)
     for _ in range(3):

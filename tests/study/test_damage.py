@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from offpol_agents.engine.job import Scores
+from offpol_agents.engine.jobs.job import Scores
 from offpol_agents.study import load_results, sweep
 from offpol_agents.study.sweeps import arrays
 from offpol_agents.study.sweeps.store import Store

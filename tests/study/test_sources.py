@@ -11,7 +11,7 @@ from stable_baselines3.common.monitor import Monitor
 import offpol_agents as agents
 from offpol_agents.rules import dot
 from offpol_agents.study import load_results, sweep
-from offpol_gym import Prediction, PredictionWrapper, TabularEnv, TabularTask, linear
+from offpol_gym import Prediction, PredictionWrapper, TabularEnv, TabularTask, linalg
 
 from helpers import make, random_tables, task_of
 
@@ -137,7 +137,7 @@ def least_squares_by_hand(task, steps):
         matrices += z[:, :, None] * (x - np.outer(info["discounts"], x_next))[:, None]
         sums += z * info["cumulants"][:, None]
         x, info = env.reset() if terminated else (x_next, info)
-    return task.value_error([linear.solve(*system, units) for system in zip(matrices, sums, strict=True)])
+    return task.value_error([linalg.solve(*system, units) for system in zip(matrices, sums, strict=True)])
 
 
 @pytest.mark.parametrize(("steps", "gain"), [(1, 1), (2, 1), (3, 1e15), (300, 1e15), (300, 1e-15)])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpol_agents.evaluation.scan.log_scan import LogScan
-from offpol_agents.logs import masks
+from offpol_agents.logs.schema import action_masks
 
 _MAX_FALSE_STARTS = 0.01  # of the episodes
 _NEGLIGIBLE_PROBABILITY = 1e-6
@@ -32,7 +32,7 @@ def on_log(scan: LogScan, k: int) -> Remarks:
 
 def on_mask(scan: LogScan, k: int) -> Remarks:
     """Whether the policy of prediction `k` keeps to the log's action mask."""
-    if scan.availability is None and masks.column_names(scan.sample.steps.piece.info):
+    if scan.availability is None and action_masks.column_names(scan.sample.steps.piece.info):
         unread = (
             "The log's action_mask was not checked, since it does not hold a 0 or a 1 for each Discrete action. If it "
             "means something else, leave it out with read_log's info=."
@@ -48,7 +48,7 @@ def _mask_doubts(scan: LogScan, k: int) -> list[str]:
         return []
     steps = scan.sample.steps
     rows = np.flatnonzero(~scan.availability.available.all(1) & (scan.sample.ages < (scan.horizon or np.inf)))
-    forbidden = steps.targets[k, steps.here[rows]] * ~scan.availability.available[rows]
+    forbidden = steps.targets[k, steps.obs_index[rows]] * ~scan.availability.available[rows]
     affected = np.count_nonzero(forbidden.sum(1) > _NEGLIGIBLE_PROBABILITY)
     if not affected:
         return []

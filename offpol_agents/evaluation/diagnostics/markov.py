@@ -8,7 +8,7 @@ from offpol_agents.evaluation.scan.episodes import uniform_hash
 from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_agents.evaluation.scan.steps import Flags
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 MAX_Z = 3.5
 MAX_EXPLAINED = 0.12  # of the TD errors' variance, where the model is approximate

@@ -10,7 +10,7 @@ import numpy as np
 from offpol_agents.evaluation.models.inputs import ObservationInputs
 from offpol_agents.evaluation.scan.log_scan import MIN_VISITS, LogScan
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, distinct
+from offpol_gym.predictions.logged_steps import Indices, distinct
 
 _MAX_CORRELATION = 0.05
 _MAX_Z = 4.0

@@ -20,7 +20,7 @@ from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import distinct
+from offpol_gym.predictions.logged_steps import distinct
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from offpol_agents.evaluation.linear.density_ratio import Comparison
 from offpol_agents.evaluation.scan.additive import Additive
 from offpol_agents.evaluation.scan.steps import importance_ratios
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 MAX_UNREACHED = 0.01
 MEAN_TOLERANCE = 0.02  # of ratios that should average 1

@@ -9,7 +9,7 @@ from offpol_agents.evaluation.linear.bases import Kernels, Matrix, Table
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
 from offpol_agents.evaluation.scan.steps import Flags
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 BINS = 34
 _FAR = 8.0  # standard deviations
@@ -56,13 +56,13 @@ class BehaviorRegression:
         self._variances = (x.T @ squares + _PRIOR_STEPS * squares.mean(0)) / counts
 
     def _inputs(self, steps: Steps) -> tuple[Array, Array, Array]:
-        mean, variance = self._basis.moments(steps.targets[self._k, steps.here])
+        mean, variance = self._basis.moments(steps.targets[self._k, steps.obs_index])
         observations = steps.piece.obs.reshape(len(mean), -1)
         usable = observations.shape[1] <= _MOST_INPUTS and not isinstance(self._cells, Table)
         return np.hstack([mean, observations]) if usable else mean, mean, variance
 
     def _x(self, steps: Steps) -> Matrix:
-        return np.ones((len(steps.here), 1)) if self._cells is None else self._cells(steps.piece.obs)
+        return np.ones((len(steps.obs_index), 1)) if self._cells is None else self._cells(steps.piece.obs)
 
     def _linear(self, inputs: Array) -> Array:
         return self._mean + (inputs - self._origin) / self._scale @ self._slopes

@@ -18,7 +18,7 @@ from offpol_agents.evaluation.linear.bases import Kernels, Table
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
 from offpol_agents.evaluation.scan.steps import Flags
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 _PENALTY = 1.0
 _ITERATIONS = 25

@@ -13,14 +13,14 @@ from offpol_agents.evaluation.scan.action_basis import ActionBasis
 from offpol_agents.evaluation.scan.additive import Additive, sum_by
 from offpol_agents.evaluation.scan.steps import importance_ratios
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 # Where interest is 0, a value may still be bootstrapped from, so the state keeps this share of the largest.
 _MIN_KERNEL_INTEREST = 1e-2
 _MIN_INTEREST = 1e-7
 
 
-class LinearModel(NamedTuple):
+class LinearSpec(NamedTuple):
     """Action values have a copy of the features for each action. State values have one, and weigh steps by ρ.
 
     Where actions are too many to count, there is a copy for each term of `action_basis`, and `classifiers` give ρ.
@@ -53,7 +53,7 @@ class Terms(NamedTuple):
     """What one prediction's n steps, through m observations, put into a model's equations."""
 
     weights: Array  # (n,)
-    shares: Array  # (m, copies): as `LinearModel.shares`
+    shares: Array  # (m, copies): as `LinearSpec.shares`
     copy: Indices  # (n,): the copy of the features that each step is in
     mixture: Array | None = None  # (n, copies), in place of `copy`, where a step is in all of them
 
@@ -69,12 +69,12 @@ class Terms(NamedTuple):
         return np.column_stack([np.bincount(states, amounts * share, count) for share in self.mixture.T])
 
 
-def terms_of(model: LinearModel, steps: Steps, k: int) -> Terms:
-    weights = np.ones(len(steps.here))
+def terms_of(model: LinearSpec, steps: Steps, k: int) -> Terms:
+    weights = np.ones(len(steps.obs_index))
     # A table fits every state exactly, whatever the interest in it.
     if model.max_interest is not None and not isinstance(model.basis, Table):
         least = _MIN_KERNEL_INTEREST if isinstance(model.basis, Kernels) else _MIN_INTEREST
-        weights = np.maximum(steps.interest[k, steps.here] / model.max_interest[k], least)
+        weights = np.maximum(steps.interest[k, steps.obs_index] / model.max_interest[k], least)
     if model.classifiers:
         weights = weights * model.classifiers[k](steps)
     elif not (model.by_action or model.on_policy):
@@ -83,7 +83,7 @@ def terms_of(model: LinearModel, steps: Steps, k: int) -> Terms:
     if model.by_action and model.action_basis is None:
         return Terms(weights, shares, steps.actions)
     mixture = None if model.action_basis is None else model.action_basis(steps.actions)
-    return Terms(weights, shares, 0 * steps.here, mixture)
+    return Terms(weights, shares, 0 * steps.obs_index, mixture)
 
 
 @dataclass
@@ -109,7 +109,7 @@ def merge(total: AllEquations, more: AllEquations) -> AllEquations:
     return total
 
 
-def add_up(all_steps: Iterable[Steps], models: Sequence[LinearModel], predictions: range) -> AllEquations:
+def add_up(all_steps: Iterable[Steps], models: Sequence[LinearSpec], predictions: range) -> AllEquations:
     total: AllEquations = {}
     for steps in all_steps:
         features = [model.basis(steps.observations) for model in models]
@@ -118,7 +118,7 @@ def add_up(all_steps: Iterable[Steps], models: Sequence[LinearModel], prediction
     return total
 
 
-def of_steps(model: LinearModel, x: Matrix, steps: Steps, k: int) -> Equations:
+def of_steps(model: LinearSpec, x: Matrix, steps: Steps, k: int) -> Equations:
     """One prediction's equations, where `x` holds the features of `steps.observations`."""
     terms = terms_of(model, steps, k)
     if model.is_action_table:
@@ -128,8 +128,8 @@ def of_steps(model: LinearModel, x: Matrix, steps: Steps, k: int) -> Equations:
     else:
         products = _dense_products if model.basis.dense else _sparse_products
     own, onward = products(x, steps, terms, steps.discounts[k])
-    paid = terms.totals(terms.weights * steps.cumulants[k], steps.here)
-    starts = np.bincount(steps.here[steps.piece.first], minlength=x.shape[0])
+    paid = terms.totals(terms.weights * steps.cumulants[k], steps.obs_index)
+    starts = np.bincount(steps.obs_index[steps.piece.first], minlength=x.shape[0])
     return Equations(own, onward, feature_sum(x, paid), feature_sum(x, starts[:, None] * terms.shares))
 
 
@@ -141,10 +141,10 @@ def feature_sum(x: Matrix, amounts: Array) -> Array:
 def _table_products(x: sparse.csr_array, steps: Steps, terms: Terms, discounts: Array) -> tuple[Matrix, Matrix]:
     """Leaving out the next action keeps the matrix small, however many actions there are."""
     states = x.shape[1]
-    pairs = terms.copy * states + x.indices[steps.here]
+    pairs = terms.copy * states + x.indices[steps.obs_index]
     width = terms.shares.shape[1] * states
     going_on = discounts > 0
-    entries = discounts[going_on], (pairs[going_on], x.indices[steps.there[going_on]])
+    entries = discounts[going_on], (pairs[going_on], x.indices[steps.next_obs_index[going_on]])
     return sum_by(pairs, None, width), sparse.csr_array(entries, (width, states))
 
 
@@ -155,27 +155,27 @@ def _dense_products(x: Array, steps: Steps, terms: Terms, discounts: Array) -> t
     for copy in range(copies):
         rows = np.flatnonzero((terms.copy == copy) & (terms.weights > 0))
         roots = np.sqrt(terms.weights[rows, None])
-        current = x[steps.here[rows]] * roots
+        current = x[steps.obs_index[rows]] * roots
         own[copy, :, copy] = current.T @ current
-        next_shares = discounts[rows, None] * terms.shares[steps.there[rows]] * roots
+        next_shares = discounts[rows, None] * terms.shares[steps.next_obs_index[rows]] * roots
         for next_copy in np.flatnonzero(next_shares.any(0)):
             shares = next_shares[:, next_copy]
             used = slice(None) if shares.all() else np.flatnonzero(shares)
-            following = x[steps.there[rows[used]]]
+            following = x[steps.next_obs_index[rows[used]]]
             following *= shares[used, None]
             onward[copy, :, next_copy] = current[used].T @ following
     return own.reshape(copies * size, -1), onward.reshape(copies * size, -1)
 
 
 def _sparse_products(x: sparse.csr_array, steps: Steps, terms: Terms, discounts: Array) -> tuple[Matrix, Matrix]:
-    current = x[steps.here]
+    current = x[steps.obs_index]
     size = x.shape[1]
     lengths = np.diff(current.indptr)
     shape = len(terms.copy), terms.shares.shape[1] * size
     columns = current.indices + size * terms.copy.repeat(lengths)
     placed = sparse.csr_array((current.data, columns, current.indptr), shape)
     weighted = sparse.csr_array((current.data * terms.weights.repeat(lengths), columns, current.indptr), shape)
-    following = in_all_copies(x[steps.there], discounts[:, None] * terms.shares[steps.there])
+    following = in_all_copies(x[steps.next_obs_index], discounts[:, None] * terms.shares[steps.next_obs_index])
     transposed = weighted.T.tocsr()
     return transposed @ placed, transposed @ following
 
@@ -183,6 +183,6 @@ def _sparse_products(x: sparse.csr_array, steps: Steps, terms: Terms, discounts:
 def _mixed_products(x: Matrix, steps: Steps, terms: Terms, discounts: Array) -> tuple[Matrix, Matrix]:
     assert terms.mixture is not None
     roots = np.sqrt(terms.weights)[:, None]
-    current = in_all_copies(x[steps.here], roots * terms.mixture)
-    following = in_all_copies(x[steps.there], roots * discounts[:, None] * terms.shares[steps.there])
+    current = in_all_copies(x[steps.obs_index], roots * terms.mixture)
+    following = in_all_copies(x[steps.next_obs_index], roots * discounts[:, None] * terms.shares[steps.next_obs_index])
     return current.T @ current, current.T @ following

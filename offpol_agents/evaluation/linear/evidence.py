@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from offpol_agents.evaluation.linear.action_checks import ActionEvidence
 from offpol_agents.evaluation.linear.bases import Kernels, Matrix, Table
-from offpol_agents.evaluation.linear.equations import LinearModel, Terms, terms_of
+from offpol_agents.evaluation.linear.equations import LinearSpec, Terms, terms_of
 from offpol_agents.evaluation.linear.solving import Solution
 from offpol_agents.evaluation.scan.additive import Additive, sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS, clusters_of
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 _MAX_BALANCED = 64  # numbers of an observation; of a wider one, evenly spaced ones are taken
 
@@ -80,13 +80,13 @@ class Residuals(NamedTuple):
 
 def residuals(solution: Solution, terms: Terms, x: Matrix, steps: Steps, k: int) -> Residuals:
     """The TD errors and marginalised weights of some steps, whose observations have the features `x`."""
-    weights, continuing, values, errors, influences, sizes = np.zeros((6, len(steps.here)))
+    weights, continuing, values, errors, influences, sizes = np.zeros((6, len(steps.obs_index)))
     for stage in solution.stages:
-        c = terms.weights * terms.taken(x @ stage.u, steps.here)
-        taken = terms.taken(x @ stage.w, steps.here)
+        c = terms.weights * terms.taken(x @ stage.u, steps.obs_index)
+        taken = terms.taken(x @ stage.w, steps.obs_index)
         error = steps.cumulants[k] - taken
         if stage.w_next is not None:
-            error += steps.discounts[k] * np.vecdot(terms.shares, x @ stage.w_next)[steps.there]
+            error += steps.discounts[k] * np.vecdot(terms.shares, x @ stage.w_next)[steps.next_obs_index]
             continuing += c
         size = abs(c) + 1e-100
         weights += c
@@ -118,7 +118,7 @@ class Setup(NamedTuple):
 def gather(
     all_steps: Iterable[Steps],
     shard: int,
-    models: Sequence[LinearModel],
+    models: Sequence[LinearSpec],
     solutions: Sequence[Sequence[Solution]],
     setup: Setup,
 ) -> AllEvidence:
@@ -134,7 +134,7 @@ def gather(
     totals: AllEvidence = [[] for _ in models]
     done = 0
     for steps in all_steps:
-        rows = done + np.arange(len(steps.here))
+        rows = done + np.arange(len(steps.obs_index))
         by_episode = clusters_of(steps.piece.episode, rows, shard, setup.block)
         clusters = Clusters(by_episode, by_step=(rows + 977 * shard) % CLUSTERS)
         for model, own, total in zip(models, solutions, totals, strict=True):
@@ -157,7 +157,7 @@ def merge(first: AllEvidence, second: AllEvidence) -> AllEvidence:
 
 
 def _of_steps(
-    model: LinearModel,
+    model: LinearSpec,
     solution: Solution,
     steps: Steps,
     k: int,
@@ -171,10 +171,10 @@ def _of_steps(
     c = found.weights
     passed_on = found.continuing_weights * steps.discounts[k]
     first = steps.piece.first
-    start_values = np.vecdot(terms.shares, x @ solution.w)[steps.here[first]] - solution.value
+    start_values = np.vecdot(terms.shares, x @ solution.w)[steps.obs_index[first]] - solution.value
     influences = found.influences.copy()
     influences[first] += start_weight * start_values
-    flows = passed_on[:, None] * g[steps.there] - c[:, None] * g[steps.here]
+    flows = passed_on[:, None] * g[steps.next_obs_index] - c[:, None] * g[steps.obs_index]
     counted = terms.weights > 0
     payments = c * steps.cumulants[k]
     by_step = isinstance(model.basis, Table)
@@ -193,7 +193,7 @@ def _of_steps(
         visits=_by_cell(model, steps, terms, x, np.ones(len(c))),
         flow=flows.sum(0),
         squared_flow=np.square(flows).sum(0),
-        start_balance=g[steps.here[first]].sum(0),
+        start_balance=g[steps.obs_index[first]].sum(0),
     )
     if model.action_basis is not None:
         compared = model.classifiers[k].compare(steps)
@@ -202,9 +202,9 @@ def _of_steps(
     return evidence
 
 
-def _by_cell(model: LinearModel, steps: Steps, terms: Terms, x: Matrix, amounts: Array) -> Array:
+def _by_cell(model: LinearSpec, steps: Steps, terms: Terms, x: Matrix, amounts: Array) -> Array:
     """An action basis's first term is the constant, and only that one counts steps."""
     if not isinstance(model.basis, Table | Kernels):
         return np.zeros((0, model.copies))
-    totals = terms.totals(amounts, steps.here)
+    totals = terms.totals(amounts, steps.obs_index)
     return x.T @ (totals if model.action_basis is None else totals[:, :1])

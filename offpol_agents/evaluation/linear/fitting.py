@@ -8,7 +8,7 @@ import numpy as np
 
 from offpol_agents.evaluation.linear import equations, evidence, solving
 from offpol_agents.evaluation.linear.bases import Kernels, Table
-from offpol_agents.evaluation.linear.equations import AllEquations, Equations, LinearModel
+from offpol_agents.evaluation.linear.equations import AllEquations, Equations, LinearSpec
 from offpol_agents.evaluation.linear.evidence import AllEvidence, BalanceFunctions, Evidence, Residuals
 from offpol_agents.evaluation.linear.plan import Plan
 from offpol_agents.evaluation.linear.solving import Solution
@@ -19,7 +19,7 @@ from offpol_agents.evaluation.scan.shards import Shard
 from offpol_agents.evaluation.scan.steps import in_chunks
 from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Steps
+from offpol_gym.predictions.logged_steps import Steps
 
 _DENSE_ROWS = 2048
 _DENSE_NUMBERS = 4_000_000
@@ -30,7 +30,7 @@ _RESIDUAL_NUMBERS = 2_000_000
 class Fit(NamedTuple):
     """One model, fitted for one prediction."""
 
-    model: LinearModel
+    model: LinearSpec
     solution: Solution
     evidence: Evidence
 
@@ -47,14 +47,14 @@ class _Reading(NamedTuple):
             yield from in_chunks(steps, self.rows)
 
 
-def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearModel], predictions: range) -> AllEquations:
+def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearSpec], predictions: range) -> AllEquations:
     return equations.add_up(reading.steps(shard), models, predictions)
 
 
 def _gather(
     shard: Shard,
     reading: _Reading,
-    models: Sequence[LinearModel],
+    models: Sequence[LinearSpec],
     solutions: Sequence[Sequence[Solution]],
     setup: evidence.Setup,
 ) -> AllEvidence:
@@ -166,7 +166,7 @@ class LeastSquares:
             for k, own in enumerate(fits):
                 yield evidence.residuals(own[index].solution, equations.terms_of(model, steps, k), x, steps, k)
             return
-        group_size = max(1, _RESIDUAL_NUMBERS // (len(Residuals._fields) * len(steps.here)))
+        group_size = max(1, _RESIDUAL_NUMBERS // (len(Residuals._fields) * len(steps.obs_index)))
         for first in range(0, len(fits), group_size):
             parts: dict[int, list[Residuals]] = {k: [] for k in range(first, min(first + group_size, len(fits)))}
             for chunk in in_chunks(steps, self._reading.rows):

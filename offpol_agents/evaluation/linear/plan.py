@@ -9,14 +9,14 @@ from offpol_agents.evaluation.linear import equations, solving, systems
 from offpol_agents.evaluation.linear.action_checks import RatioCheck
 from offpol_agents.evaluation.linear.bases import Kernels, Table, UserFeatures
 from offpol_agents.evaluation.linear.density_ratio import DensityRatioClassifier
-from offpol_agents.evaluation.linear.equations import LinearModel
+from offpol_agents.evaluation.linear.equations import LinearSpec
 from offpol_agents.evaluation.scan.log_scan import MAX_STATE_WIDTH, MAX_TABLE, MIN_VISITS, LogScan
 from offpol_agents.evaluation.scan.survey import MAX_STATES
 from offpol_agents.evaluation.scan.targets import BasisTargets, TargetPolicies
 from offpol_agents.features import Features
 from offpol_agents.logs.log import Log
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Steps, distinct
+from offpol_gym.predictions.logged_steps import Steps, distinct
 
 MAX_DIMENSIONS = 64  # of an observation that kernels are built for
 MAX_DENSE = 4096  # features times their copies
@@ -34,12 +34,12 @@ _MIN_RELEVANCE = 0.02  # of a direction, beside the one along which the values c
 
 
 class Plan(NamedTuple):
-    answering: list[LinearModel]  # the answer is their mean
-    checking: list[LinearModel]  # these only have to agree
+    answering: list[LinearSpec]  # the answer is their mean
+    checking: list[LinearSpec]  # these only have to agree
     ratio_checks: list[RatioCheck]  # for each prediction, if the log has densities of actions too many to count
 
     @property
-    def models(self) -> list[LinearModel]:
+    def models(self) -> list[LinearSpec]:
         return self.answering + self.checking
 
 
@@ -119,7 +119,7 @@ def for_targets(scan: LogScan, features: UserFeatures | None) -> Plan:
 
     basis = cells or features
     assert basis is not None
-    action_values = LinearModel(basis, actions, by_action=True, max_interest=max_interest)
+    action_values = LinearSpec(basis, actions, by_action=True, max_interest=max_interest)
     ratio_checks = []
     if isinstance(scan.targets, BasisTargets):
         sample = scan.sampled_steps
@@ -130,10 +130,10 @@ def for_targets(scan: LogScan, features: UserFeatures | None) -> Plan:
     default = _kernel_models(action_values, scan) if isinstance(cells, Kernels) else [action_values]
 
     if features is not None:
-        state_values = LinearModel(features, max_interest=max_interest)
+        state_values = LinearSpec(features, max_interest=max_interest)
         own = state_values if scan.log.has_probabilities else action_values._replace(basis=features)
         return Plan([own], default * (cells is not None), ratio_checks)
-    by_ratios = LinearModel(default[-1].basis, max_interest=max_interest, smoothing=default[-1].smoothing)
+    by_ratios = LinearSpec(default[-1].basis, max_interest=max_interest, smoothing=default[-1].smoothing)
     is_checked = bool(ratio_checks) or (scan.log.has_probabilities and isinstance(cells, Table))
     return Plan(default, [by_ratios] * is_checked, ratio_checks)
 
@@ -141,15 +141,15 @@ def for_targets(scan: LogScan, features: UserFeatures | None) -> Plan:
 def for_logged_policy(scan: LogScan) -> Plan | None:
     """The models of the logged policy's own state values, or None if the log is too large for default features."""
     if scan.table is not None:
-        return Plan([LinearModel(Table(scan.table), on_policy=True)], [], [])
+        return Plan([LinearSpec(Table(scan.table), on_policy=True)], [], [])
     if not _kernels_fit(scan, 1):
         return None
-    return Plan(_kernel_models(LinearModel(regions(scan, 1), on_policy=True), scan), [], [])
+    return Plan(_kernel_models(LinearSpec(regions(scan, 1), on_policy=True), scan), [], [])
 
 
 def for_marginal_weights(scan: LogScan) -> Plan:
     """A rough model of state values, for its marginalised importance weights. It takes any observations."""
-    return Plan([LinearModel(regions(scan, 1), smoothing=_PILOT_SMOOTHING)], [], [])
+    return Plan([LinearSpec(regions(scan, 1), smoothing=_PILOT_SMOOTHING)], [], [])
 
 
 def regions(scan: LogScan, copies: int) -> Table | Kernels:
@@ -173,7 +173,7 @@ def _even_metric(deviations: Array) -> Array:
 
 def _points(sample: Steps) -> tuple[Array, Array]:
     """Observations to place kernels by, and the standard deviation of each of their numbers."""
-    chosen = np.random.default_rng(0).permutation(sample.here)[:_POINTS]
+    chosen = np.random.default_rng(0).permutation(sample.obs_index)[:_POINTS]
     points = sample.observations[chosen].reshape(len(chosen), -1).astype(np.float64)
     return points, np.where(np.ptp(points, axis=0) > 0, points.std(0), np.inf)
 
@@ -186,7 +186,7 @@ def _mixed_kernel_count(steps: int, effective_steps: int, copies: int) -> int:
     return min(_kernel_count(steps, _FULL_TERMS), _kernel_count(effective_steps, 1), _MAX_MIXED_WIDTH // copies)
 
 
-def _kernel_models(rough: LinearModel, scan: LogScan) -> list[LinearModel]:
+def _kernel_models(rough: LinearSpec, scan: LogScan) -> list[LinearSpec]:
     """Two that err differently: one treats all directions alike, and one those along which the values change."""
     steps = len(scan.log)
     points, deviations = _points(scan.sampled_steps)
@@ -201,7 +201,7 @@ def _kernel_models(rough: LinearModel, scan: LogScan) -> list[LinearModel]:
     return [rough._replace(basis=Kernels(points, metric, size), smoothing=_SMOOTHING) for metric in metrics]
 
 
-def _relevance(pilot: LinearModel, scan: LogScan, points: Array, deviations: Array) -> Array:
+def _relevance(pilot: LinearSpec, scan: LogScan, points: Array, deviations: Array) -> Array:
     """Stretch each direction by how steeply a rough fit's values change along it."""
     x = pilot.basis(scan.sampled_steps.observations)
     sums = (equations.of_steps(pilot, x, scan.sampled_steps, k) for k in range(scan.count))

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import gmres, splu
 
 from offpol_agents.evaluation.linear.bases import Kernels, Matrix, Table
-from offpol_agents.evaluation.linear.equations import Equations, LinearModel
+from offpol_agents.evaluation.linear.equations import Equations, LinearSpec
 from offpol_gym.checks import Array
 
 RIDGE = 1e-10  # a share of each feature's own size, so that no answer depends on its units
@@ -75,7 +75,7 @@ class Inverse:
 class FeatureSystem:
     """For any features, each measured against its own size. One that was never seen gets a weight of 0."""
 
-    def __init__(self, model: LinearModel, equations: Equations) -> None:
+    def __init__(self, model: LinearSpec, equations: Equations) -> None:
         self._equations = equations
         self._of_states = isinstance(model.basis, Table) and model.copies == 1
         sizes = equations.own.diagonal()
@@ -114,7 +114,7 @@ class KernelSystem:
     Pulling neighbours together prevents that, and one round of refinement removes most of the bias that it adds.
     """
 
-    def __init__(self, model: LinearModel, equations: Equations) -> None:
+    def __init__(self, model: LinearSpec, equations: Equations) -> None:
         self._equations = equations
         self._penalty = _lumped(model, equations.own) - model.smoothing * equations.own
 
@@ -141,7 +141,7 @@ class KernelSystem:
         return self._equations.onward.T @ u
 
 
-def _lumped(model: LinearModel, own: Array) -> Array:
+def _lumped(model: LinearSpec, own: Array) -> Array:
     """What `own` would be if the kernels did not overlap, times the smoothing, and with the ridge."""
     if model.action_basis is None:
         return np.diag(model.smoothing * own.sum(1) + KERNEL_RIDGE)
@@ -151,6 +151,6 @@ def _lumped(model: LinearModel, own: Array) -> Array:
     return model.smoothing * blocks.reshape(own.shape) + np.diag(ridge)
 
 
-def system_of(model: LinearModel, equations: Equations) -> System:
+def system_of(model: LinearSpec, equations: Equations) -> System:
     """For any model but a table of action values, which has `TableSystem`."""
     return KernelSystem(model, equations) if isinstance(model.basis, Kernels) else FeatureSystem(model, equations)

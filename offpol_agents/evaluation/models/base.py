@@ -9,7 +9,7 @@ from offpol_agents.evaluation.linear.bases import Matrix
 from offpol_agents.evaluation.scan.episodes import uniform_hash
 from offpol_agents.evaluation.scan.steps import Flags
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 
 class States(NamedTuple):
@@ -26,11 +26,13 @@ class States(NamedTuple):
         """The states that some steps start from."""
         policy = steps.targets[k] if steps.more_draws is None else steps.more_draws[k]
         steps_left = None if horizon is None else horizon - ages
-        return cls(inputs, policy, steps.here, steps_left, uniform_hash(steps.piece.episode, ages, seed=2))
+        return cls(inputs, policy, steps.obs_index, steps_left, uniform_hash(steps.piece.episode, ages, seed=2))
 
     def following(self, steps: Steps) -> "States":
         """The states that those steps lead to."""
-        return self._replace(rows=steps.there, steps_left=None if self.steps_left is None else self.steps_left - 1)
+        return self._replace(
+            rows=steps.next_obs_index, steps_left=None if self.steps_left is None else self.steps_left - 1
+        )
 
     def select(self, chosen: slice | Flags | Indices) -> "States":
         steps_left = None if self.steps_left is None else self.steps_left[chosen]

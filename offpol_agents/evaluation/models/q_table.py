@@ -14,7 +14,7 @@ from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.sample import FOLDS
 from offpol_agents.evaluation.scan.steps import select_steps
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 _PRIOR_STEPS = 5.0
 _STORED_NUMBERS = 4_000_000  # in all the tables of all the horizons
@@ -58,7 +58,7 @@ class QTable:
 def fit_tables(scan: LogScan) -> CrossFitted:
     """It needs a log with a table of states, and actions that can be counted."""
     assert scan.table is not None
-    model = equations.LinearModel(Table(scan.table), scan.targets.actions, by_action=True)
+    model = equations.LinearSpec(Table(scan.table), scan.targets.actions, by_action=True)
     tables = max(1, _STORED_NUMBERS // (model.width * scan.count * FOLDS))
     folds = scan.sample.folds
     functions: list[list[QFunction]] = [[] for _ in range(scan.count)]

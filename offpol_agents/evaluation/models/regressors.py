@@ -17,7 +17,7 @@ from offpol_agents.evaluation.models.inputs import MAX_CATEGORIES, ObservationIn
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.targets import BasisTargets
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 _MIN_BOOSTED_ROWS = 50
 _FEW_ROWS = 5000

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from offpol_agents.evaluation.report.data import Answer, Row, Summary
-from offpol_agents.markup import escape
+from offpol_agents.system.html_page import escape
 
 _WIDTH = 860
 _LEFT = 250

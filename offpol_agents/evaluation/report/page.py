@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from offpol_agents import markup
 from offpol_agents.evaluation.report import chart, tables, text
 from offpol_agents.evaluation.report.data import Pair, Setting, Summary
 from offpol_agents.evaluation.report.tables import Note, Table
-from offpol_agents.markup import escape
+from offpol_agents.system import html_page
+from offpol_agents.system.html_page import escape
 
 _STYLE = "body { max-width: 900px; } td { overflow-wrap: anywhere; min-width: 5rem; } h2 { margin-top: 2rem; }"
 # Inline, since a notebook shares no style sheet with the page.
@@ -32,7 +32,7 @@ def _cells(header: list[str], row: list[str], trusted: bool) -> Iterator[str]:
 def _table(table: Table) -> str:
     rows = [_cells(table.header, row, trusted) for row, trusted in zip(table.rows, table.trusted, strict=True)]
     styles = ["" if trusted else _UNTRUSTED_ROW for trusted in table.trusted]
-    return markup.table(map(escape, table.header), rows, styles)
+    return html_page.table(map(escape, table.header), rows, styles)
 
 
 def _notes(notes: Sequence[Note]) -> str:
@@ -94,9 +94,9 @@ def report(summary: Summary, pairs: Sequence[Pair], pictures: Sequence[Picture],
 {_findings(summary, 2)}"""
     if pairs:
         body += _section("One policy against another", 2, _table(tables.differences(pairs, summary.confidence)))
-    drawn = [markup.picture(picture.png, picture.description) for picture in pictures]
+    drawn = [html_page.picture(picture.png, picture.description) for picture in pictures]
     if drawn or summary.setting.observation_columns:
         body += _section(
             "Where the log covers each policy" if drawn else "The log", 2, _columns(summary.setting), *drawn
         )
-    return markup.page(title or "Off-policy evaluation", _STYLE, body)
+    return html_page.page(title or "Off-policy evaluation", _STYLE, body)

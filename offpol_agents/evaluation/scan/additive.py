@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 
 @dataclass

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.logs.log import Piece
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 CLUSTERS = 4093  # episodes share these, so that memory does not grow with the log
 WHOLE_EPISODES = 2**62  # as a block's length

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_agents.core import room
 from offpol_agents.evaluation.scan import masks, survey
 from offpol_agents.evaluation.scan.episodes import CLUSTERS, WHOLE_EPISODES
 from offpol_agents.evaluation.scan.sample import EpisodeSample
@@ -16,8 +15,9 @@ from offpol_agents.evaluation.scan.states import StateTable
 from offpol_agents.evaluation.scan.targets import TargetPolicies
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.rows import PIECE_ROWS
+from offpol_agents.system import memory_limit
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Steps
+from offpol_gym.predictions.logged_steps import Steps
 
 MAX_WIDTH = 4096  # numbers in an observation, unless the user gives features
 MAX_TABLE = 200_000  # pairs of a state and an action
@@ -90,7 +90,7 @@ class LogScan:
         if states is not None and self.recurring and len(states) * targets.actions <= MAX_TABLE:
             self.table = StateTable(states)
             needed = 64 * self.count * len(states) * targets.actions
-            room.require(needed, f"tables for {self.count:,} predictions", "Evaluate fewer at a time")
+            memory_limit.require(needed, f"tables for {self.count:,} predictions", "Evaluate fewer at a time")
 
     def _numbers_per_row(self, recurring: bool) -> int:
         """About how many numbers a step takes, with the predictions applied."""
@@ -106,7 +106,7 @@ class LogScan:
     def _require_memory(self) -> None:
         sample_numbers = min(len(self.log), _MIN_SAMPLE_ROWS) * self._numbers_per_row(recurring=False)
         needed = 8 * (self.count * CLUSTERS * _ARRAYS_PER_PREDICTION + 2 * sample_numbers)
-        room.require(needed, f"evaluating {self.count:,} predictions at once", "Evaluate fewer at a time")
+        memory_limit.require(needed, f"evaluating {self.count:,} predictions at once", "Evaluate fewer at a time")
 
     def piece_rows(self, arrays: int) -> int:
         """How many rows a pass should take at a time, if it makes so many arrays for all the predictions."""

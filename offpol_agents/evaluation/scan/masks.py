@@ -7,15 +7,15 @@ import numpy as np
 
 from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_agents.evaluation.scan.steps import Flags
-from offpol_agents.logs import masks
 from offpol_agents.logs.log import Piece
+from offpol_agents.logs.schema import action_masks
 
 _MAX_VIOLATIONS = 0.01  # the share of logged actions that a mask may rule out by mistake
 
 
 def masks_of(piece: Piece, actions: int) -> Flags | None:
     """(n, A): the mask as it stands in each row, or None if it can't be read. A missing entry allows its action."""
-    columns = [piece.info[name] for name in masks.column_names(piece.info)]
+    columns = [piece.info[name] for name in action_masks.column_names(piece.info)]
     if len(columns) == 1 and columns[0].dtype.kind in "OU" and columns[0].ndim == 1:
         columns = [_parsed(columns[0], actions)]
     if not columns or any(column.dtype.kind not in "biuf" for column in columns):

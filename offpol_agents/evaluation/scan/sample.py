@@ -10,9 +10,9 @@ from offpol_agents.evaluation.scan.steps import select_steps
 from offpol_agents.evaluation.scan.survey import SEGMENT, SampledEpisodes
 from offpol_agents.evaluation.scan.targets import TargetPolicies
 from offpol_agents.logs import rows
-from offpol_agents.logs.episodes import differ
+from offpol_agents.logs.episodes.linking import differ
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 FOLDS = 3
 _UNKNOWN_AGE = 10**9  # of a segment from the middle of a long episode

@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from offpol_agents.evaluation.scan.targets import TargetPolicies
 from offpol_agents.logs.log import Log, Part, Piece
-from offpol_gym.predictions.logged import Steps
+from offpol_gym.predictions.logged_steps import Steps
 
 Total = TypeVar("Total")
 

@@ -6,15 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Gaussian, MultiCategorical, Placed
-from offpol_gym.distributions.boxes import Squashed, Uniform
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.distributions import BoundDistribution, Gaussian, MultiCategorical
+from offpol_gym.distributions.continuous import Squashed, Uniform
+from offpol_gym.predictions.logged_steps import Indices
 
 _REACH = 8.0  # standard deviations, beyond which a normal has no mass to speak of
 _NODES = 64
 
 
-def stack(policies: Sequence[Placed]) -> "Stack":
+def stack(policies: Sequence[BoundDistribution]) -> "Stack":
     kinds = {type(policy) for policy in policies}
     if all(issubclass(kind, MultiCategorical) for kind in kinds):
         return _Categoricals(policies)
@@ -26,7 +26,7 @@ def stack(policies: Sequence[Placed]) -> "Stack":
 class Stack:
     """Any distributions, which are asked one by one. `rows` says which of them each answer is for."""
 
-    def __init__(self, policies: Sequence[Placed]) -> None:
+    def __init__(self, policies: Sequence[BoundDistribution]) -> None:
         self._policies, self._space = policies, policies[0].actions
 
     def log_probs(self, rows: Indices, points: Array) -> Array:
@@ -44,14 +44,14 @@ class Stack:
 
 
 class _OnBoxes(Stack):
-    def __init__(self, policies: Sequence[Placed]) -> None:
+    def __init__(self, policies: Sequence[BoundDistribution]) -> None:
         super().__init__(policies)
         self._parameters = [np.empty((len(policies), self._space.size)) for _ in policies[0].parameters]
         for index, table in enumerate(self._parameters):
             for row, policy in enumerate(policies):
                 table[row] = policy.parameters[index]
 
-    def _of(self, rows: Indices) -> Placed:
+    def _of(self, rows: Indices) -> BoundDistribution:
         many = copy.copy(self._policies[0])
         many.parameters = tuple(table[rows] for table in self._parameters)
         return many
@@ -99,7 +99,7 @@ def _squashed_moments(mean: Array, std: Array) -> tuple[Array, Array]:
 
 
 class _Categoricals(Stack):
-    def __init__(self, policies: Sequence[Placed]) -> None:
+    def __init__(self, policies: Sequence[BoundDistribution]) -> None:
         super().__init__(policies)
         each = (policy.probabilities for policy in policies)  # type: ignore[attr-defined]
         self._parts = [np.array(part) for part in zip(*each, strict=True)]

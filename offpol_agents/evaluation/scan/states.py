@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_gym.predictions.logged import Indices, keys_of
+from offpol_gym.predictions.logged_steps import Indices, keys_of
 
 
 class StateTable:

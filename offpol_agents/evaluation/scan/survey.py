@@ -13,7 +13,7 @@ from offpol_agents.evaluation.scan.targets import TargetPolicies
 from offpol_agents.evaluation.scan.value_range import CumulantRange
 from offpol_agents.logs import rows
 from offpol_agents.logs.log import Piece
-from offpol_gym.predictions.logged import Indices, distinct
+from offpol_gym.predictions.logged_steps import Indices, distinct
 
 MAX_STATES = 20_000
 SEGMENT = 1000  # steps: a longer episode is sampled, and split into folds, in segments of this length

@@ -14,7 +14,7 @@ from offpol_agents.evaluation.scan.stacks import Stack, stack
 from offpol_agents.logs.log import Log, Piece
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Actions
-from offpol_gym.predictions.logged import ArrayQuestions, Indices, Questions, Steps, distinct
+from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, Indices, Steps, distinct
 
 MAX_JOINT = 64  # combinations of choices that count as separate actions
 DRAWS_PER_STATE = 16  # over which a regressor's action values are averaged
@@ -41,7 +41,7 @@ class _Countable:
         return 1 if recurring else self.actions
 
 
-class DiscreteTargets(Questions, _Countable):
+class DiscreteTargets(DiscreteGVFs, _Countable):
     """For a `Discrete` space."""
 
     def __init__(self, predictions: Any, log: Log) -> None:
@@ -49,7 +49,7 @@ class DiscreteTargets(Questions, _Countable):
         self.labels = log.action_names or range(log.first_action, log.first_action + self.actions)
 
 
-class _Stacked(ArrayQuestions):
+class _Stacked(ArrayGVFs):
     def _stacks(self, observations: NDArray[Any]) -> Iterator[tuple[Stack, Indices]]:
         """For each prediction, its different distributions, and which of them each observation has."""
         different, which = distinct(observations)

@@ -13,7 +13,7 @@ from offpol_agents.evaluation.scan.steps import in_chunks
 from offpol_agents.evaluation.scan.targets import BasisTargets
 from offpol_agents.evaluation.weights.propensities import PropensityModel
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 _MIN_EXPECTED_STEPS = 5  # an action that the target would have taken this often is missing, and not just rare
 _NEVER = 0.002  # an estimated probability, over the target's, below which the behaviour does not take an action
@@ -47,9 +47,9 @@ class LoggedProbabilities:
 
 
 def _on_missing_actions(steps: Steps) -> Array:
-    expected = np.bincount(steps.here, minlength=len(steps.observations)) @ steps.targets
+    expected = np.bincount(steps.obs_index, minlength=len(steps.observations)) @ steps.targets
     missing = (np.bincount(steps.actions, minlength=expected.shape[1]) == 0) & (expected >= _MIN_EXPECTED_STEPS)
-    return (expected * missing).sum(1) / len(steps.here)
+    return (expected * missing).sum(1) / len(steps.obs_index)
 
 
 class EstimatedProbabilities:
@@ -60,7 +60,8 @@ class EstimatedProbabilities:
 
     def complete(self, steps: Steps, folds: Indices) -> Steps:
         taken = [
-            probabilities[np.arange(len(chunk.here)), chunk.actions] for chunk, probabilities in self._all(steps, folds)
+            probabilities[np.arange(len(chunk.obs_index)), chunk.actions]
+            for chunk, probabilities in self._all(steps, folds)
         ]
         return steps._replace(piece=steps.piece._replace(behavior_probs=np.concatenate(taken)))
 
@@ -69,13 +70,13 @@ class EstimatedProbabilities:
         found = np.zeros(scan.count)
         for chunk, probabilities in self._all(steps, scan.sample.folds):
             for k, policy in enumerate(chunk.targets):
-                found[k] += (policy[chunk.here] * (probabilities < _NEVER * policy[chunk.here])).sum()
-        return np.maximum(found / len(steps.here), _on_missing_actions(scan.sample.steps))
+                found[k] += (policy[chunk.obs_index] * (probabilities < _NEVER * policy[chunk.obs_index])).sum()
+        return np.maximum(found / len(steps.obs_index), _on_missing_actions(scan.sample.steps))
 
     def _all(self, steps: Steps, folds: Indices) -> Iterator[tuple[Steps, Array]]:
         """Chunks of the steps, each with the (n, A) probabilities of all actions."""
         for index, chunk in enumerate(in_chunks(steps, _CHUNK_ROWS)):
-            yield chunk, self._model(chunk.piece, folds[index * _CHUNK_ROWS :][: len(chunk.here)])
+            yield chunk, self._model(chunk.piece, folds[index * _CHUNK_ROWS :][: len(chunk.obs_index)])
 
 
 class EstimatedRatios:
@@ -90,7 +91,7 @@ class EstimatedRatios:
     def complete(self, steps: Steps, folds: Indices) -> Steps:
         """The ratio stands in for the target's density, and 1 for the behaviour's."""
         ratios = np.hstack([[each(chunk) for each in self._classifiers] for chunk in in_chunks(steps, _CHUNK_ROWS)])
-        piece = steps.piece._replace(behavior_probs=np.ones(len(steps.here)))
+        piece = steps.piece._replace(behavior_probs=np.ones(len(steps.obs_index)))
         return steps._replace(piece=piece, log_targets=np.log(np.maximum(ratios, 1e-300)))
 
     def unsupported(self, scan: LogScan) -> Array:

@@ -14,7 +14,7 @@ from offpol_agents.evaluation.scan.targets import TargetPolicies
 from offpol_agents.evaluation.weights.behavior import Behavior
 from offpol_agents.logs import rows
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices, Steps
+from offpol_gym.predictions.logged_steps import Indices, Steps
 
 _LARGEST_LOG = 150.0  # of a weight, so that sums of its powers stay finite
 

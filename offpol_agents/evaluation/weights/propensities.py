@@ -15,7 +15,7 @@ from offpol_agents.evaluation.scan.masks import masks_of
 from offpol_agents.evaluation.scan.sample import FOLDS
 from offpol_agents.logs.log import Piece
 from offpol_gym.checks import Array
-from offpol_gym.predictions.logged import Indices
+from offpol_gym.predictions.logged_steps import Indices
 
 Classifier = Callable[[Array], Array]  # from (n, d) inputs to (n, A) probabilities
 Trainer = Callable[[Array, Indices, int], Classifier]  # from inputs, actions and the number of actions

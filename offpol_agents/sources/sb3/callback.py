@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.core import snapshot, storage
 from offpol_agents.core.learner import Learner
 from offpol_agents.core.method import method_of
-from offpol_agents.core.monitors import uncovered
+from offpol_agents.core.saving import npz_format, snapshot
+from offpol_agents.diagnostics.categories import uncovered
 from offpol_agents.features import OneHot
-from offpol_agents.sources.discrete import DiscreteFollower
-from offpol_agents.sources.follower import OPTIONS, Host
+from offpol_agents.sources.consistency.step_records import Outcome, same_action
+from offpol_agents.sources.discrete_actions import DiscreteFeeder
+from offpol_agents.sources.feeder import OPTIONS, EnvHandle
 from offpol_agents.sources.hosts import follower_for
-from offpol_agents.sources.learning import Learning
-from offpol_agents.sources.receipts import Outcome, same_action
-from offpol_agents.sources.sb3 import models
+from offpol_agents.sources.learner_mixin import LearnerMixin
+from offpol_agents.sources.sb3 import discrete_policies
+from offpol_agents.sources.sb3.base_callback import CHECK_EVERY, StepCallback
 from offpol_agents.sources.sb3.choices import Choices
-from offpol_agents.sources.sb3.following import CHECK_EVERY, FollowingCallback
-from offpol_agents.sources.sb3.layers import vec_layers
 from offpol_agents.sources.sb3.statistics import Statistics
-from offpol_agents.sources.sb3.tap import Move, Place, Tap
+from offpol_agents.sources.sb3.vec_env_recorder import EnvState, StepResult, VecEnvRecorder
+from offpol_agents.sources.sb3.vec_wrappers import vec_layers
 
 _QUEUE = 128  # updates in a row cost half as much as between PyTorch calls, which empty the processor's caches
 _UNCOVERED_RHO = 1000.0
@@ -36,8 +36,8 @@ class _Queued(NamedTuple):
 
     choices: Callable[[], Choices]
     received: list[Any]  # the actions, as the envs got them
-    moves: list[Move]
-    places: list[Place]
+    moves: list[StepResult]
+    places: list[EnvState]
 
 
 class _Copies:
@@ -48,13 +48,13 @@ class _Copies:
         return self._base.get_attr(name) if all(self._base.env_method("has_wrapper_attr", name)) else [None]
 
 
-def _host(env: Any) -> Host:
+def _host(env: Any) -> EnvHandle:
     base = env.unwrapped
     name = "".join(f"<{type(layer).__name__}" for layer in vec_layers(env)) + base.env_method("__str__", indices=0)[0]
-    return Host(base.observation_space, base.action_space, _Copies(base), name)
+    return EnvHandle(base.observation_space, base.action_space, _Copies(base), name)
 
 
-class PredictionCallback(Learning, FollowingCallback):
+class PredictionCallback(LearnerMixin, StepCallback):
     """Learns predictions while a model trains, from the probability or density with which it chose each action.
 
     It sees the envs' own observations, beneath `VecNormalize` or `VecFrameStack`, and leaves training as it
@@ -69,13 +69,13 @@ class PredictionCallback(Learning, FollowingCallback):
     _done_with_steps = "PredictionCallback has learned from"
 
     def __init__(self, learner: Any, *, verbose: int = 0, **arguments: Any) -> None:
-        FollowingCallback.__init__(self, verbose)
+        StepCallback.__init__(self, verbose)
         self._method, self._arguments = method_of(learner), arguments
         if "verbose" in self._method.defaults and verbose:
             raise ValueError("verbose= is the callback's own, so the rule's parameter of that name can't be set here")
         self._method.check({name: value for name, value in arguments.items() if name not in OPTIONS})
-        self._loaded: tuple[Learner, storage.Snapshot] | None = None  # a file loaded before there is an env
-        self._before: list[Place] = []  # where the envs stood before this step
+        self._loaded: tuple[Learner, npz_format.Snapshot] | None = None  # a file loaded before there is an env
+        self._before: list[EnvState] = []  # where the envs stood before this step
         self._queue: list[_Queued] = []
         self._statistics = Statistics()
         self._coverage: deque[Any] = deque(maxlen=_UNCOVERED_CHECKS[1])
@@ -96,16 +96,16 @@ class PredictionCallback(Learning, FollowingCallback):
         if self._tap is not None:
             self.learner.load(path)
         else:
-            saved = storage.read(path, storage.Expected(self._method.name, None, None))
+            saved = npz_format.read(path, npz_format.Expected(self._method.name, None, None))
             learner = self._learner_for(saved)
             snapshot.restore(learner.core, saved)
             self._loaded, self._arguments = (learner, saved), {**self._arguments, **learner.params}
         self._clock = None
 
-    def _learner_for(self, saved: storage.Snapshot) -> Learner:
+    def _learner_for(self, saved: npz_format.Snapshot) -> Learner:
         """With no env yet, the file stands in for it: for ABTD's defaults, and for one-hot features."""
         given = {name: value for name, value in self._arguments.items() if name != "behavior"}
-        with storage.interpreting(saved.origin):
+        with npz_format.interpreting(saved.origin):
             stored = saved.header["params"]
             psi = {name: stored.get(name, 1.0) for name in ("psi_0", "psi_max") if name in self._method.defaults}
             if given.get("features") is None and saved.header["one_hot"]:
@@ -120,7 +120,7 @@ class PredictionCallback(Learning, FollowingCallback):
             snapshot.restore(follower.learner.core, snapshot.take(self.learner.core))
         self._follower, self._loaded = follower, None
 
-    def _catch_up(self, tap: Tap, resume: bool) -> None:
+    def _catch_up(self, tap: VecEnvRecorder, resume: bool) -> None:
         """Start from wherever the envs are. `resume` keeps loaded traces that were saved at this very spot."""
         self._learn_queued()
         core = self._follower.learner.core
@@ -132,9 +132,9 @@ class PredictionCallback(Learning, FollowingCallback):
                 self._follower.begin(copy, place.obs, place.info, seeded=True)
         self._before = tap.places
 
-    def _follow(self, tap: Tap, choices: Callable[[], Choices]) -> None:
+    def _follow(self, tap: VecEnvRecorder, choices: Callable[[], Choices]) -> None:
         follower, copies = self._follower, range(len(tap.moves))
-        if self.n_calls % CHECK_EVERY == 0 and isinstance(follower, DiscreteFollower) and self._before:
+        if self.n_calls % CHECK_EVERY == 0 and isinstance(follower, DiscreteFeeder) and self._before:
             self._check_coverage(follower)
         self._queue.append(_Queued(choices, tap.actions, tap.moves, tap.places))
         if follower.receipts.due(tap.rewards):
@@ -175,10 +175,12 @@ class PredictionCallback(Learning, FollowingCallback):
         self._learn_queued()
         self._check_share_followed()
 
-    def _check_coverage(self, follower: DiscreteFollower) -> None:
+    def _check_coverage(self, follower: DiscreteFeeder) -> None:
         """The taken action says nothing of those never taken, so now and then ask for all of them."""
         targets = np.array([place.info["target_policies"] for place in self._before])
-        failed = uncovered(targets, models.latest_distributions(self.model, self.locals)[:, None], _UNCOVERED_RHO)
+        failed = uncovered(
+            targets, discrete_policies.latest_distributions(self.model, self.locals)[:, None], _UNCOVERED_RHO
+        )
         self._coverage.extend(failed)
         if failed.any():
             for k in np.flatnonzero(np.sum(self._coverage, 0) >= _UNCOVERED_CHECKS[0])[:1]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,36 +10,37 @@ import numpy as np
 from gymnasium import spaces
 from stable_baselines3.common import vec_env
 
-from offpol_agents.core.monitors import WrapperWarning
+from offpol_agents.diagnostics.categories import WrapperWarning
 from offpol_agents.features import batches
-from offpol_agents.sources.sb3 import densities, layers, models
+from offpol_agents.sources.sb3 import array_policies, discrete_policies, vec_wrappers
+from offpol_gym import user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, MultiCategorical, Placed
+from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical
 
 
 class ModelPolicy:
     def __init__(self, model: Any, deterministic: bool, normalizer: Any) -> None:
         self._model, self._deterministic, self._normalizer = model, deterministic, normalizer
-        self._actions = Actions(model.action_space) if models.has_array_actions(model) else None
+        self._actions = Actions(model.action_space) if discrete_policies.has_array_actions(model) else None
         self._look_at(model.get_env())
 
     def _look_at(self, env: Any) -> None:
-        found = list(layers.vec_layers(env))
+        found = list(vec_wrappers.vec_layers(env))
         if any(isinstance(layer, vec_env.VecFrameStack) for layer in found):
             raise ValueError("a model that stacks frames is not a function of one observation, so it has no policy_of")
         others = [layer for layer in found if not isinstance(layer, vec_env.VecNormalize)]
-        if self._normalizer is None and others == found and layers.was_normalized(self._model):
+        if self._normalizer is None and others == found and vec_wrappers.was_normalized(self._model):
             _warn(
                 "this model was trained under a VecNormalize, which its env now lacks, so it would get observations "
                 "that are not normalized. Pass that one as normalizer=, or normalizer=False if it changed only rewards"
             )
-        if env is not None and (names := layers.not_followed(env)):
+        if env is not None and (names := vec_wrappers.not_followed(env)):
             _warn(
                 f"the model's env has {', '.join(names)}, which policy_of does not apply. It takes observations, and "
                 "numbers actions, as the model does, so use it only on an env with the same wrappers"
             )
         self._env = env
-        self._changes = layers.changes(found if self._normalizer is None else others)
+        self._changes = vec_wrappers.changes(found if self._normalizer is None else others)
         if self._normalizer not in (None, False):
             self._changes.append(self._normalizer)
 
@@ -50,17 +50,19 @@ class ModelPolicy:
         if isinstance(obs, list) and obs and isinstance(obs[0], dict):
             obs = {key: np.array([each[key] for each in obs]) for key in obs[0]}
         obs = obs if isinstance(obs, dict) else np.asarray(batches.as_numpy(obs))
-        seen = layers.as_the_network_sees(obs, self._changes)
+        seen = vec_wrappers.as_the_network_sees(obs, self._changes)
         rows = self._probabilities(seen) if self._actions is None else self._distributions(seen, self._actions)
         return rows[0] if len(rows) == 1 else rows
 
     def _probabilities(self, obs: Any) -> Array:
         epsilon = getattr(self._model, "exploration_rate", None)
-        rows = models.action_probabilities(self._model.policy, obs, 0.0 if self._deterministic and epsilon else epsilon)
-        return models.epsilon_greedy(rows.argmax(1), rows.shape[1], 0.0) if self._deterministic else rows
+        rows = discrete_policies.action_probabilities(
+            self._model.policy, obs, 0.0 if self._deterministic and epsilon else epsilon
+        )
+        return discrete_policies.epsilon_greedy(rows.argmax(1), rows.shape[1], 0.0) if self._deterministic else rows
 
-    def _distributions(self, obs: Any, actions: Actions) -> list[Placed]:
-        rows = densities.predicted(self._model.policy, obs, actions, getattr(self._model, "action_noise", None))
+    def _distributions(self, obs: Any, actions: Actions) -> list[BoundDistribution]:
+        rows = array_policies.predicted(self._model.policy, obs, actions, getattr(self._model, "action_noise", None))
         return [_most_likely(row, actions) for row in rows] if self._deterministic else rows
 
     def __deepcopy__(self, memo: Any) -> ModelPolicy:
@@ -84,13 +86,13 @@ def _without_graph(policy: Any) -> Any:
     return policy
 
 
-def _most_likely(policy: Any, actions: Actions) -> Placed:
+def _most_likely(policy: Any, actions: Actions) -> BoundDistribution:
     best = [np.arange(len(part)) == part.argmax() for part in policy.probabilities]
     return MultiCategorical(best).on(actions, "the model")
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, WrapperWarning, stacklevel=5)
+    user_warnings.warn(message, WrapperWarning)
 
 
 def policy_of(model: Any, deterministic: bool = False, *, normalizer: Any = None) -> ModelPolicy:
@@ -109,10 +111,12 @@ def policy_of(model: Any, deterministic: bool = False, *, normalizer: Any = None
             "a deterministic policy on Box actions has no density, and so no ratio. Add noise, as in "
             "lambda obs: offpol_gym.Gaussian(model.predict(obs, deterministic=True)[0], std=0.1)"
         )
-    densities.check_model(model, exploring=False)
-    if models.is_recurrent(model) or models.is_masked(model):
+    array_policies.check_model(model, exploring=False)
+    if discrete_policies.is_recurrent(model) or discrete_policies.is_masked(model):
         needs = (
-            "is recurrent, so it needs the episode's history" if models.is_recurrent(model) else "needs action masks"
+            "is recurrent, so it needs the episode's history"
+            if discrete_policies.is_recurrent(model)
+            else "needs action masks"
         )
         raise ValueError(f"{type(model).__name__} {needs}, and policy_of is a function of one observation")
     return ModelPolicy(model, deterministic, normalizer)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offpol_agents.core import signals
+from offpol_agents import signals
 from offpol_agents.core.learner import Learner
-from offpol_agents.sources.follower import Learned
+from offpol_agents.sources.feeder import Learned
 
 _WINDOW = 512
 _BATCH = 16

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
-from offpol_agents.markup import escape
 from offpol_agents.study.report import labels
 from offpol_agents.study.sweeps.results import Results, is_least_squares
+from offpol_agents.system.html_page import escape
 
 
 def number(value: float) -> str:

@@ -7,33 +7,33 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from offpol_agents.core import files
 from offpol_agents.study.report import labels
 from offpol_agents.study.report.plots import plot_learning_curves, plot_sensitivity, plot_step_sizes
 from offpol_agents.study.sweeps import paper, workers
 from offpol_agents.study.sweeps.results import CRITERIA, Results, select, trace_parameter
 from offpol_agents.study.sweeps.store import load_results
+from offpol_agents.system import atomic_files
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
-class Plate(NamedTuple):
+class FigureSpec(NamedTuple):
     name: str  # of its files
     title: str
     where: dict[str, Any]
     criterion: str | None = None  # set for the ρ-placement layout, which has a panel for each learner
 
 
-def plates(results: Results) -> Iterator[Plate]:
+def plates(results: Results) -> Iterator[FigureSpec]:
     titles = {e["name"]: labels.task_title(e) for e in results.manifest["request"]["experiments"]}
     for experiment, best in results.best().groupby("experiment", sort=False):
         task, traces = titles[experiment], sorted(set(trace_parameter(best)))
         corrections = list(best["correction"].dropna().unique())
         if experiment in paper.SIDE_EXPERIMENTS or (len(traces) > 2 and len(best) <= 12):
             title = paper.SIDE_EXPERIMENTS.get(experiment, "Every λ")
-            yield Plate(experiment, f"{task}: {title}", {"experiment": experiment})
+            yield FigureSpec(experiment, f"{task}: {title}", {"experiment": experiment})
             continue
         for lam in traces:
             where, suffix = {"experiment": experiment, "lam": lam}, f"lambda{lam}".removesuffix(".0")
@@ -48,19 +48,19 @@ def plates(results: Results) -> Iterator[Plate]:
                     shown.update(present)
                     chosen = {**where, **usual, "learner": present}
                     if not brief or name in ("corrections", "bootstrapping"):
-                        yield Plate(f"{experiment}-{name}-{suffix}", f"{task}: {title}, λ = {lam:g}", chosen)
+                        yield FigureSpec(f"{experiment}-{name}-{suffix}", f"{task}: {title}, λ = {lam:g}", chosen)
             if not shown.issuperset(learners):
-                yield Plate(f"{experiment}-all-{suffix}", f"{task}: λ = {lam:g}", {**where, **usual})
+                yield FigureSpec(f"{experiment}-all-{suffix}", f"{task}: λ = {lam:g}", {**where, **usual})
             for criterion in CRITERIA if len(corrections) > 1 and not brief else ():
                 title = f"{task}: full (solid) and partial (dashed) correction; λ = {lam:g}"
-                yield Plate(f"{experiment}-placement-{suffix}-{criterion}", title, where, criterion)
+                yield FigureSpec(f"{experiment}-placement-{suffix}-{criterion}", title, where, criterion)
 
 
 def _title(ax: "Axes", text: str) -> None:
     ax.set_title(text, loc="left", fontsize=10, y=1)  # without y, each drawing measures every label to find room
 
 
-def _comparison(figure: "Figure", results: Results, plate: Plate) -> None:
+def _comparison(figure: "Figure", results: Results, plate: FigureSpec) -> None:
     extra = max(0, len(results.best(**plate.where)) - 5)
     figure.set_size_inches(13 + 0.35 * extra, 7.8)
     margins = {"left": 0.05, "right": 0.935, "top": 0.89, "bottom": 0.11, "hspace": 0.5, "wspace": 0.2}
@@ -74,7 +74,7 @@ def _comparison(figure: "Figure", results: Results, plate: Plate) -> None:
             _title(ax, title)
 
 
-def _placement(figure: "Figure", results: Results, plate: Plate, criterion: str) -> None:
+def _placement(figure: "Figure", results: Results, plate: FigureSpec, criterion: str) -> None:
     learners = results.best(**plate.where)["learner"].unique()
     columns = min(3, len(learners))
     rows = -(-len(learners) // columns)
@@ -100,7 +100,7 @@ def _placement(figure: "Figure", results: Results, plate: Plate, criterion: str)
     plot_sensitivity(results, figure.add_subplot(grid[-1, :]), criterion=criterion, **plate.where)
 
 
-def draw(results: Results, plate: Plate) -> "Figure":
+def draw(results: Results, plate: FigureSpec) -> "Figure":
     from matplotlib.figure import Figure
 
     figure, title = Figure(), plate.title
@@ -118,11 +118,11 @@ def _write_share(folder: Path, results: Results, share: int, shares: int) -> Non
     for plate in list(plates(results))[share::shares]:
         figure = draw(results, plate)
         for kind in ("png", "pdf"):
-            with files.atomic(folder / "figures" / f"{plate.name}.{kind}") as file:
+            with atomic_files.atomic(folder / "figures" / f"{plate.name}.{kind}") as file:
                 figure.savefig(file, format=kind, dpi=110)
 
 
-def write_figures(folder: Path, results: Results) -> list[Plate]:
+def write_figures(folder: Path, results: Results) -> list[FigureSpec]:
     """Write each plate as PNG and PDF. Helpers are new programs, so the caller's script needs no main guard."""
     (folder / "figures").mkdir(exist_ok=True)
     found = list(plates(results))

@@ -4,15 +4,14 @@ import os
 from pathlib import Path
 from typing import Any
 
-from offpol_agents import markup
-from offpol_agents.core import files
-from offpol_agents.markup import escape
 from offpol_agents.study.report import cells, labels, verdicts
-from offpol_agents.study.report.figures import Plate, write_figures
+from offpol_agents.study.report.figures import FigureSpec, write_figures
 from offpol_agents.study.sweeps import paper
 from offpol_agents.study.sweeps.results import CRITERIA, SERIES, Results
 from offpol_agents.study.sweeps.rollouts.source import METRIC
 from offpol_agents.study.sweeps.store import load_results
+from offpol_agents.system import atomic_files, html_page
+from offpol_agents.system.html_page import escape
 
 _NOISY = 0.5
 _STYLE = """
@@ -44,7 +43,7 @@ def _ranking(results: Results, experiment: str) -> str:
             ]
         rows.append(shown)
     header = ["Rank", "Learner", "Best for final error", "On its own seeds", "On fresh seeds"]
-    return markup.table([*header, "Best for area", "On its own seeds", "On fresh seeds"], rows) if rows else ""
+    return html_page.table([*header, "Best for area", "On its own seeds", "On fresh seeds"], rows) if rows else ""
 
 
 def _noise(results: Results, experiment: dict[str, Any]) -> str:
@@ -66,7 +65,7 @@ def _noise(results: Results, experiment: dict[str, Any]) -> str:
     return text
 
 
-def _section(folder: Path, results: Results, experiment: dict[str, Any], plates: list[Plate]) -> tuple[str, str]:
+def _section(folder: Path, results: Results, experiment: dict[str, Any], plates: list[FigureSpec]) -> tuple[str, str]:
     name, runs = experiment["name"], experiment["runs"]
     title = labels.task_title(experiment)
     title = escape(f"{title}: {paper.SIDE_EXPERIMENTS[name]}" if name in paper.SIDE_EXPERIMENTS else title)
@@ -86,7 +85,7 @@ def _section(folder: Path, results: Results, experiment: dict[str, Any], plates:
     ]
     for plate in plates:
         if plate.where["experiment"] == name:
-            parts.append(markup.picture((folder / "figures" / f"{plate.name}.png").read_bytes(), plate.title))
+            parts.append(html_page.picture((folder / "figures" / f"{plate.name}.png").read_bytes(), plate.title))
     return f'<a href="#{escape(name)}">{title}</a>', "\n".join(parts)
 
 
@@ -108,6 +107,6 @@ VTrace and ABTD are all TD, so their curves coincide.</p>
 {verdicts.section(results)}
 {"".join(sections)}
 """
-    with files.atomic(folder / "report.html") as file:
-        file.write(markup.page(title, _STYLE, body).encode())
+    with atomic_files.atomic(folder / "report.html") as file:
+        file.write(html_page.page(title, _STYLE, body).encode())
     return folder / "report.html"

@@ -4,7 +4,6 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from offpol_agents.markup import escape, table
 from offpol_agents.study.report import cells, labels
 from offpol_agents.study.report.claims import Finding, catalog, findings, intervals
 from offpol_agents.study.report.claims import language as say
@@ -12,6 +11,7 @@ from offpol_agents.study.report.claims.evidence import SEE_RETREATS
 from offpol_agents.study.report.claims.unjudged import UNJUDGED
 from offpol_agents.study.sweeps import paper
 from offpol_agents.study.sweeps.results import Results, select
+from offpol_agents.system.html_page import escape, table
 
 _VERDICTS = (intervals.HOLDS, intervals.FAILS, intervals.UNDECIDED)
 _SHARES = (say.LOST, say.GOOD)

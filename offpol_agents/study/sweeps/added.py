@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from offpol_agents.core import files
-from offpol_agents.core.archive import Archive
 from offpol_agents.study.sweeps import manifest
 from offpol_agents.study.sweeps.manifest import Request
 from offpol_agents.study.sweeps.results import ADDED, Block, Results
+from offpol_agents.system import atomic_files
+from offpol_agents.system.npz_archive import Archive
 from offpol_gym.checks import Array
 
 FORMAT_VERSION = 1
@@ -28,7 +28,7 @@ def rows_of(blocks: Sequence[Block]) -> Array:
 
 
 def write(path: Path, request: Request, runs: Array) -> None:
-    with files.atomic(path) as file:
+    with atomic_files.atomic(path) as file:
         np.savez(file, format_version=FORMAT_VERSION, stamp=json.dumps(manifest.stamp(request, NAME)), runs=runs)
 
 

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents.core import files
-from offpol_agents.core.archive import Archive, Shape
-from offpol_agents.engine.job import Scores, bin_edges
+from offpol_agents.engine.jobs.job import Scores, bin_edges
 from offpol_agents.study.sweeps import manifest
 from offpol_agents.study.sweeps.manifest import FORMAT_VERSION, Request
 from offpol_agents.study.sweeps.results import Block
+from offpol_agents.system import atomic_files
+from offpol_agents.system.npz_archive import Archive, Shape
 
 _GROUP = {"role": str, "columns": dict, "params": list, "first_seed": int, "sources": list, "initial_error": float}
 _SHARED = ("env", "metric", "steps", "runs")  # columns that repeat the experiment's fields
@@ -25,7 +25,7 @@ def score_shapes(settings: int, runs: int, steps: int) -> dict[str, Shape]:
 
 
 def _write(path: Path, request: Request, **arrays: Any) -> None:
-    with files.atomic(path) as file:
+    with atomic_files.atomic(path) as file:
         np.savez(file, stamp=json.dumps(manifest.stamp(request, path.name)), **arrays)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents.engine.rowwise import RowByRow, sample_inputs
+from offpol_agents.engine.graph.row_by_row import RowByRow, sample_inputs
 from offpol_agents.rules import Params, Rule
 from offpol_agents.rules.base import Declared
 

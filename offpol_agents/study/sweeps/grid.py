@@ -2,19 +2,18 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from offpol_agents.core.method import ONLY_DENSITIES, Method, check_parameter, lacks_probabilities, suggestion
-from offpol_agents.core.monitors import WrapperWarning
-from offpol_agents.engine.job import default_steps
-from offpol_agents.engine.rowwise import reads_probabilities
+from offpol_agents.diagnostics.categories import WrapperWarning
+from offpol_agents.engine.graph.row_by_row import reads_probabilities
+from offpol_agents.engine.jobs.job import default_steps
 from offpol_agents.study.sweeps.rollouts.source import AnySource
 from offpol_agents.wrappers import ABTD, PAPER_LEARNERS, AltLifeTD, TreeBackup
 from offpol_agents.wrappers.names import find_method
-from offpol_gym import checks
+from offpol_gym import checks, user_warnings
 from offpol_gym.tasks import Task
 
 PAPER_GRID: dict[str, list[Any]] = {
@@ -74,11 +73,10 @@ def _method(learner: Any) -> Method:
         if "method" in vars(kind):
             break
         if changed := [name for name in ("__init__", "step", "reset") if name in vars(kind)]:
-            warnings.warn(
+            user_warnings.warn(
                 f"a sweep runs only a learner's rule, so it can't apply {kind.__name__}.{changed[0]}; "
                 "write the change as a rule, with from_rule",
                 WrapperWarning,
-                stacklevel=5,
             )
     return method
 

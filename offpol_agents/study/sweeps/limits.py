@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from offpol_agents.core import room
-from offpol_agents.engine.job import BINS
-from offpol_agents.engine.problem import can_rotate
+from offpol_agents.engine.jobs.job import BINS
+from offpol_agents.engine.jobs.task_tables import can_rotate
 from offpol_agents.rules.base import COLUMNS, layout_of
 from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.rollouts.sample import SPACING
 from offpol_agents.study.sweeps.rollouts.source import RolloutSource
+from offpol_agents.system import memory_limit
 
 MAX_STEPS = 2**31 - 1  # step numbers are 32-bit in the kernels
 _JOB_COLUMNS, _JOB_WEIGHTS = 512, 2**23
@@ -52,6 +52,8 @@ def needed_bytes(experiments: Sequence[Experiment], threads: int) -> int:
 
 
 def check(experiments: Sequence[Experiment], threads: int) -> None:
-    room.require(needed_bytes(experiments, threads), "this request", "Ask for fewer steps, runs, settings or threads")
+    memory_limit.require(
+        needed_bytes(experiments, threads), "this request", "Ask for fewer steps, runs, settings or threads"
+    )
     if any(e.steps > MAX_STEPS for e in experiments):
         raise ValueError(f"the limit on steps is {MAX_STEPS:,}")

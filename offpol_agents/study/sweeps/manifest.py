@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import offpol_gym
-from offpol_agents.core import files, room
 from offpol_agents.study.sweeps.limits import MAX_STEPS
 from offpol_agents.study.sweeps.opening import METRICS
 from offpol_agents.study.sweeps.rollouts.source import METRIC
+from offpol_agents.system import atomic_files, memory_limit
 
 FORMAT_VERSION = 1
 Request = dict[str, Any]
@@ -89,14 +89,14 @@ def read(path: Path) -> dict[str, Any]:
         if size > _SMALL_BYTES:  # ours can be large, since it holds any features that were given
             if b'"format_version"' not in head:
                 raise ValueError(f"{damaged} (it does not begin with a format_version)")
-            room.require(_GROWTH * size, f"reading {path}")
+            memory_limit.require(_GROWTH * size, f"reading {path}")
         try:
             manifest = json.loads(head + file.read())
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{damaged} ({error!s:.200})") from None
     try:
         require_fields(manifest, {"format_version": int})
-        files.check_version(path, manifest["format_version"], FORMAT_VERSION)
+        atomic_files.check_version(path, manifest["format_version"], FORMAT_VERSION)
         _check(manifest)
     except KeyError as error:
         raise ValueError(f"{damaged}: bad or missing {error}") from None

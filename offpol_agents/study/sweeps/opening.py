@@ -5,7 +5,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from offpol_agents.engine import problem
+from offpol_agents.engine.jobs import task_tables
 from offpol_agents.features import Features
 from offpol_agents.study.sweeps.rollouts.exact import NotExactError, PoleSource
 from offpol_agents.study.sweeps.rollouts.sample import RolloutError
@@ -13,11 +13,10 @@ from offpol_agents.study.sweeps.rollouts.snapshots import World
 from offpol_agents.study.sweeps.rollouts.source import METRIC, AnySource, RolloutSource
 from offpol_agents.study.sweeps.source import Source, make_by_name
 from offpol_agents.wrappers.names import find_env
-from offpol_gym import LinearQuadraticTask, TabularEnv, checks
+from offpol_gym import LinearQuadraticTask, TabularEnv, checks, wrapper_utils
 from offpol_gym.predictions import PredictionWrapper
-from offpol_gym.tabular import stacks
 
-METRICS = (*problem.METRICS, METRIC)
+METRICS = (*task_tables.METRICS, METRIC)
 
 
 class _Unchosen(str):
@@ -31,11 +30,11 @@ def _has_no_tables(env: Any) -> bool:
     """Whether this is an env with predictions that no task's tables describe."""
     if not isinstance(env, gym.Env) or not env.has_wrapper_attr("prediction_names"):
         return False
-    wrapped = any(isinstance(layer, PredictionWrapper) for layer in stacks.layers(env))
+    wrapped = any(isinstance(layer, PredictionWrapper) for layer in wrapper_utils.layers(env))
     return wrapped or not isinstance(env.unwrapped, TabularEnv)
 
 
-def _is_pole(env: stacks.Env) -> bool:
+def _is_pole(env: wrapper_utils.Env) -> bool:
     return env.has_wrapper_attr("task") and isinstance(env.get_wrapper_attr("task"), LinearQuadraticTask)
 
 

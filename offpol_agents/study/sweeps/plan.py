@@ -1,6 +1,5 @@
 """Split experiments into groups of settings that share a kernel, and groups into jobs."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -8,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offpol_agents.core.method import Method
-from offpol_agents.engine.job import Job, stack_settings
-from offpol_agents.engine.problem import Problem
-from offpol_agents.engine.rowwise import RowByRow
-from offpol_agents.engine.symbols import CompileError
-from offpol_agents.engine.tracing import FOLDED, Program, Shortcuts, trace
+from offpol_agents.engine.graph.row_by_row import RowByRow
+from offpol_agents.engine.graph.symbols import CompileError
+from offpol_agents.engine.graph.tracing import FOLDED, Program, Shortcuts, trace
+from offpol_agents.engine.jobs.job import Job, stack_settings
+from offpol_agents.engine.jobs.task_tables import Problem
 from offpol_agents.rules import Rule
 from offpol_agents.study.sweeps import fingerprint, limits
 from offpol_agents.study.sweeps.grid import Experiment
@@ -22,6 +21,7 @@ from offpol_agents.study.sweeps.rollouts.source import RolloutSource
 from offpol_agents.study.sweeps.source import Source
 from offpol_agents.study.sweeps.workers import score
 from offpol_agents.wrappers import BASELINES
+from offpol_gym import user_warnings
 
 MAX_WIDTH = 128  # a rotated kernel is unrolled over features, and past this it takes too long to compile
 MAX_WIDTH_UNROTATED = 4096
@@ -172,7 +172,7 @@ def sweep_groups(experiment: Experiment) -> list[Group]:
         planned = _groups(experiment, grid.method, grid.settings(experiment.source.task), "sweep")
         if reason := next((reason for _, reason in planned if reason), ""):
             message = f"{grid.method.name} runs on NumPy, which is much slower than compiled code: {reason}"
-            warnings.warn(message, NumPyFallbackWarning, stacklevel=5)
+            user_warnings.warn(message, NumPyFallbackWarning)
         groups += [group for group, _ in planned]
     return groups
 

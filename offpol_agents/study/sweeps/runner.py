@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.engine.job import Scores, bin_edges
-from offpol_agents.progress import meter
+from offpol_agents.engine.jobs.job import Scores, bin_edges
 from offpol_agents.study.sweeps import added, arrays, fingerprint, limits, plan, workers
 from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.manifest import manifest_for
@@ -20,6 +19,7 @@ from offpol_agents.study.sweeps.plan import Group, Piece
 from offpol_agents.study.sweeps.results import CRITERIA, Block, Results
 from offpol_agents.study.sweeps.rollouts.source import RolloutSource
 from offpol_agents.study.sweeps.store import Store
+from offpol_agents.system.progress import meter
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import TabularTask, checks
 from offpol_gym.checks import Array

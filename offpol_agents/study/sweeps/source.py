@@ -7,16 +7,17 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents.engine import streams
-from offpol_agents.engine.job import default_steps
-from offpol_agents.engine.problem import METRICS, Problem, dynamics_of, prepare
-from offpol_agents.engine.tracing import Shortcuts
+from offpol_agents.engine.graph.tracing import Shortcuts
+from offpol_agents.engine.jobs import trajectories
+from offpol_agents.engine.jobs.job import default_steps
+from offpol_agents.engine.jobs.task_tables import METRICS, Problem, dynamics_of, prepare
 from offpol_agents.features import Encoder, Features
 from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.names import find_env, make_registered
-from offpol_gym import TabularEnv, TabularTask, checks, replay, tasks
+from offpol_gym import TabularEnv, TabularTask, checks, tasks, wrapper_utils
 from offpol_gym.checks import Array
-from offpol_gym.tabular import stacks, systems
+from offpol_gym.conformance import wrapped_task
+from offpol_gym.tabular import linear_systems
 
 
 class Source:
@@ -34,7 +35,7 @@ class Source:
             env, rest = make_by_name(env, args)
             self._reseeded = None if rest.get("features") is not None else _reseeder(env)
         task, self.name = (env, env.name) if isinstance(env, TabularTask) else _inspect(env, steps)
-        limits = [0 if env is task else stacks.time_limit(env)]
+        limits = [0 if env is task else wrapper_utils.time_limit(env)]
         if (added := rest.pop("max_episode_steps", None)) is not None:
             limits.append(checks.integer("max_episode_steps", added, 1))
         self.time_limit = min(filter(None, limits), default=0)
@@ -84,12 +85,12 @@ class Source:
 
 def _units_seen(task: TabularTask, time_limit: int, seed: int, steps: int) -> Array:
     """Each feature's largest absolute value in a run. One that never shows has no weight, and keeps the table's."""
-    sizes, largest = abs(task.features), systems.units_of(task.features)
+    sizes, largest = abs(task.features), linear_systems.units_of(task.features)
     if ((sizes == 0) | (sizes == largest)).all():
         return largest
     length = 64
     while True:  # most runs meet every largest value early, and replaying is slow in plain Python
-        rows = streams.stream(dynamics_of(task, time_limit), seed, min(length, steps))[:, 0]
+        rows = trajectories.stream(dynamics_of(task, time_limit), seed, min(length, steps))[:, 0]
         states = np.union1d(np.unravel_index(rows, task.next_states.shape)[0], task.next_states.flat[rows])
         seen = sizes[states[states < task.num_states]].max(0)
         if length >= steps or (seen == sizes.max(0)).all():
@@ -104,8 +105,8 @@ def make_by_name(name: str, args: Mapping[str, Any]) -> tuple[gym.Env[Any, Any],
     return make_registered(name, {key: value for key, value in args.items() if key not in left}), left
 
 
-def refuse_learners(env: stacks.Env) -> None:
-    for layer in stacks.layers(env):
+def refuse_learners(env: wrapper_utils.Env) -> None:
+    for layer in wrapper_utils.layers(env):
         if isinstance(layer, LearnerWrapper):
             raise ValueError(f"a sweep makes its own learners, so it can't apply {type(layer).__name__}")
 
@@ -120,7 +121,7 @@ def _inspect(env: Any, steps: int | None) -> tuple[TabularTask, str]:
     refuse_learners(env)
     task, spec = env.unwrapped.task, env.unwrapped.spec
     length = default_steps(task) if steps is None else checks.integer("steps", steps, 1)
-    replay.check_replayable(env, task, "a sweep", length)
+    wrapped_task.check_replayable(env, task, "a sweep", length)
     return task, spec.id if spec else task.name
 
 

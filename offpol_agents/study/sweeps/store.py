@@ -6,18 +6,18 @@ import contextlib
 import json
 import os
 import shutil
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import filelock
 
-from offpol_agents.core import files
-from offpol_agents.core.archive import Shape
-from offpol_agents.engine.job import Scores
+from offpol_agents.engine.jobs.job import Scores
 from offpol_agents.study.sweeps import added, arrays, manifest, spreadsheet
 from offpol_agents.study.sweeps.results import Block, Results
+from offpol_agents.system import atomic_files
+from offpol_agents.system.npz_archive import Shape
+from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 
 Stored = TypeVar("Stored")
@@ -67,7 +67,7 @@ class Store:
             ) from None
         try:
             if not self._check():
-                with files.atomic(self.folder / "manifest.json") as file:
+                with atomic_files.atomic(self.folder / "manifest.json") as file:
                     file.write(json.dumps(manifest.manifest_for(self._request), indent=1).encode())
             for name in (*_OUTPUTS, "manifest.json"):
                 for stray in self.folder.glob(f".{name}.*.tmp"):
@@ -99,7 +99,7 @@ class Store:
         try:
             return read()
         except ValueError as error:
-            warnings.warn(f"{error}. It is being computed again", stacklevel=5)
+            user_warnings.warn(f"{error}. It is being computed again")
             return None
 
     def finished(self) -> Results | None:
@@ -132,5 +132,5 @@ class Store:
         """The CSV files are views of results.npz. summary.csv comes last, so it marks a finished sweep."""
         shutil.rmtree(self._parts, ignore_errors=True)
         for name in ("baselines", "fresh", "summary"):
-            with files.atomic(self.folder / f"{name}.csv") as file:
+            with atomic_files.atomic(self.folder / f"{name}.csv") as file:
                 file.write(spreadsheet.to_csv(getattr(results, name)))

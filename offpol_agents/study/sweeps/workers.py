@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import offpol_gym.env
-from offpol_agents import clusters, core, engine, features, rules
-from offpol_agents.engine import scoring
-from offpol_agents.engine.job import Job, Scores
-from offpol_agents.engine.memo import Memo
-from offpol_agents.engine.tracing import Program
-from offpol_agents.study.sweeps import fingerprint, rollouts
+import offpol_gym
+from offpol_agents.engine.graph.tracing import Program
+from offpol_agents.engine.jobs import scoring
+from offpol_agents.engine.jobs.array_cache import Memo
+from offpol_agents.engine.jobs.job import Job, Scores
+from offpol_agents.study.sweeps import fingerprint
 from offpol_agents.study.sweeps.rollouts import replay
 from offpol_agents.study.sweeps.rollouts.replay import Replay
+from offpol_agents.system import dask_cluster
 
 _MEMO_BYTES = 2**26  # holds the steps of two or three jobs' runs
 
@@ -54,8 +54,9 @@ class Threads:
 
 @functools.cache
 def _installed_code() -> str:
-    folders = (Path(package.__file__ or "").parent for package in (core, engine, features, rollouts, rules))
-    paths = [*(path for folder in folders for path in sorted(folder.glob("*.py"))), Path(offpol_gym.env.__file__)]
+    """A hash of both packages' source."""
+    folders = [Path(offpol_gym.__file__).parent, Path(__file__).parents[2]]
+    paths = [path for folder in folders for path in sorted(folder.rglob("*.py"), key=Path.as_posix)]
     return fingerprint.digest([path.read_text("utf-8") for path in paths])
 
 
@@ -70,7 +71,7 @@ class Cluster:
 
     def __init__(self, client: Any) -> None:
         self._connection = contextlib.ExitStack()
-        self._client = self._connection.enter_context(clusters.connect(client))
+        self._client = self._connection.enter_context(dask_cluster.connect(client))
         self._executor = self._client.get_executor(pure=False)
         if not self._client.nthreads():
             print("The cluster has no workers yet; waiting for some.", file=sys.stderr)
@@ -82,7 +83,7 @@ class Cluster:
         import cloudpickle
 
         modules = [] if isinstance(job.rule, Program) else fingerprint.user_modules(job.rule)
-        with clusters.by_value(modules):
+        with dask_cluster.by_value(modules):
             return self._executor.submit(_score_remotely, cloudpickle.dumps(job), _installed_code())
 
     def close(self) -> None:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offpol_agents.features.sparse import Indices
-from offpol_agents.sources.reading import Info
+from offpol_agents.sources.info_parsing import Info
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, Placed, Targets, actions_of, place
+from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, place
 
 
 class Choice(NamedTuple):
@@ -70,7 +70,7 @@ class ByDistributions:
         same = np.array([True, *agree])
         return Choice(action, same, ~same)
 
-    def _behavior(self, info: Info) -> Placed:
+    def _behavior(self, info: Info) -> BoundDistribution:
         return place("behavior_policy", info["behavior_policy"], self._actions)
 
 

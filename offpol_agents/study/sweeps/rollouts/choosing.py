@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 from scipy.sparse import csr_array
 
-from offpol_agents.core import signals
+from offpol_agents import signals
 from offpol_agents.features.sparse import Indices
 from offpol_agents.study.sweeps.rollouts.recording import Recording
 from offpol_gym.checks import Array

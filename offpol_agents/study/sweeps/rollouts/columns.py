@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from offpol_agents.core.linear_model import LinearModel
 from offpol_agents.core.method import Method
-from offpol_agents.core.state import Core
 from offpol_agents.core.stepper import COMPILE_WORK, Stepper
-from offpol_agents.engine.tracing import Body, Program
+from offpol_agents.engine.graph.tracing import Body, Program
 from offpol_agents.features import Encoder
 from offpol_agents.rules import Params
 from offpol_agents.rules.base import layout_of
@@ -62,7 +62,7 @@ class _Unwatched:
         pass
 
 
-class Columns(Core):
+class Columns(LinearModel):
     """Column s × K + k is prediction k under setting s. With no `program`, the rule runs on NumPy."""
 
     def __init__(self, method: Method, program: Program | None, settings: Settings, count: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.sample import RolloutError, Yardstick
+from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues, RolloutError
 from offpol_agents.study.sweeps.rollouts.snapshots import World
 from offpol_agents.study.sweeps.rollouts.source import METRIC, RolloutSource
 from offpol_gym import LinearQuadraticTask
@@ -36,13 +36,13 @@ class PoleSource(RolloutSource):
         return recorder.recording()
 
     @functools.cached_property
-    def yardstick(self) -> Yardstick:
+    def yardstick(self) -> ReferenceValues:
         """The error is a norm, so the residual's few rows serve as states that each count in full."""
         assert isinstance(self.task, LinearQuadraticTask)
         matrix, target = self.task.residual(self.metric)
-        return Yardstick(csr_array(matrix), target[:, None], np.ones((len(target), 1)))
+        return ReferenceValues(csr_array(matrix), target[:, None], np.ones((len(target), 1)))
 
-    def _run(self, seed: int, steps: int) -> tuple[Recording, Yardstick]:
+    def _run(self, seed: int, steps: int) -> tuple[Recording, ReferenceValues]:
         return self._record(seed, steps), self.yardstick
 
     def width(self, steps: int) -> int:

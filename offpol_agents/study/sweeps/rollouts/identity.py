@@ -11,15 +11,14 @@ from offpol_agents.features import TileCoder
 from offpol_agents.study.sweeps import fingerprint
 from offpol_agents.study.sweeps.rollouts import references
 from offpol_agents.study.sweeps.rollouts.snapshots import World, questions
-from offpol_gym import Gaussian, LinearQuadraticTask, MultiCategorical
-from offpol_gym.tabular import stacks
+from offpol_gym import Gaussian, LinearQuadraticTask, MultiCategorical, wrapper_utils
 
 Outline = str | dict[str, "Outline"]
 
 
 def outline(world: World) -> Outline:
     """The code and the numbers that the world is made of."""
-    return _outline([*questions(world), *stacks.layers(world.env)], {})
+    return _outline([*questions(world), *wrapper_utils.layers(world.env)], {})
 
 
 def settled(before: Outline, after: Outline) -> Outline:
@@ -54,7 +53,7 @@ def _outline(value: Any, seen: dict[int, Any]) -> Outline:
 
 def _parts(value: Any) -> dict[Any, Any]:
     parts = references.parts(value)
-    if isinstance(value, gym.Wrapper) and stacks.is_known(value):
+    if isinstance(value, gym.Wrapper) and wrapper_utils.is_known(value):
         return {}
     if isinstance(value, gym.Env):
         private = references.is_users(type(value))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from offpol_agents.core.stream import Position, Stream
+from offpol_agents.core.trace_store import Position, Stream
 from offpol_agents.features import Vector
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.study.sweeps.rollouts.snapshots import World

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from offpol_agents.core.linear_model import NARROW
 from offpol_agents.core.method import Method
-from offpol_agents.core.state import NARROW
-from offpol_agents.engine.job import Scores, StoppedError, bin_edges, final_steps
-from offpol_agents.engine.tracing import Program
+from offpol_agents.engine.graph.tracing import Program
+from offpol_agents.engine.jobs.job import Scores, StoppedError, bin_edges, final_steps
 from offpol_agents.features import SparseVector, Vector
 from offpol_agents.rules import Rule
 from offpol_agents.study.sweeps.rollouts.columns import Columns, Settings
 from offpol_agents.study.sweeps.rollouts.recording import Recording
-from offpol_agents.study.sweeps.rollouts.sample import Yardstick
+from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues
 from offpol_gym.checks import Array
 
 _STRETCH = 128  # steps whose signals are spread over the columns at once
@@ -29,7 +29,7 @@ class Replay(NamedTuple):
     program: Program | None  # None for NumPy
     settings: Settings
     recording: Recording
-    yardstick: Yardstick
+    yardstick: ReferenceValues
 
     @property
     def rule(self) -> Rule:
@@ -77,7 +77,7 @@ def _errors(job: Replay, times: list[int], stop: NDArray[np.bool_]) -> tuple[Arr
     return errors, core.diverged()
 
 
-def _without_unused_features(recording: Recording, yardstick: Yardstick) -> tuple[Recording, Yardstick]:
+def _without_unused_features(recording: Recording, yardstick: ReferenceValues) -> tuple[Recording, ReferenceValues]:
     """Most hashed tiles are never active, and would take a row for every setting."""
     used = np.union1d(np.union1d(recording.features.indices, yardstick.features.indices), [0])
 

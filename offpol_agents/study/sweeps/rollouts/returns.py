@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.core import signals
+from offpol_agents import signals
 from offpol_agents.features.sparse import Indices
 from offpol_agents.study.sweeps.rollouts.acting import Actor
 from offpol_agents.study.sweeps.rollouts.snapshots import Snapshot
@@ -25,7 +25,7 @@ class Start(NamedTuple):
 
 
 @dataclass
-class Roller:
+class RolloutRunner:
     actor: Actor
     names: signals.Names
     max_steps: int

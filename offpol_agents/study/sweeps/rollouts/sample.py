@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from offpol_agents.core import signals
-from offpol_agents.core.stream import Position
+from offpol_agents import signals
+from offpol_agents.core.trace_store import Position
 from offpol_agents.features.sparse import from_dense
-from offpol_agents.progress import meter
 from offpol_agents.study.sweeps.rollouts import choosing, recording, trials
 from offpol_agents.study.sweeps.rollouts.acting import Actor, actor_for
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.returns import Roller, Start
+from offpol_agents.study.sweeps.rollouts.returns import RolloutRunner, Start
 from offpol_agents.study.sweeps.rollouts.snapshots import Copier, Snapshot, World
+from offpol_agents.system.progress import meter
 from offpol_gym import checks
 from offpol_gym.checks import Array
 
@@ -48,7 +48,7 @@ class RolloutError:
                 object.__setattr__(self, name, checks.integer(name, getattr(self, name), least))
 
 
-class Yardstick(NamedTuple):
+class ReferenceValues(NamedTuple):
     features: Any  # (states, d), in a CSR array
     values: Array  # (states, K): the mean returns
     shares: Array  # (states, K): how much each state counts; each column sums to 1
@@ -63,7 +63,7 @@ class Yardstick(NamedTuple):
 
 
 class Sample(NamedTuple):
-    yardstick: Yardstick
+    yardstick: ReferenceValues
     states: list[int]  # their numbers, if the env has a task
     rollouts: int  # from each state
     noise: float  # the error that the true values would get
@@ -84,9 +84,9 @@ def draw(origin: Snapshot, sizes: RolloutError, sparse: bool, lift_limits: bool,
     shares = weights / weights.sum(0)
     actor = actor_for(world.env.action_space)
     positions, starts = _stop_at(steps.tolist(), origin.restore(), seed, walk, actor)
-    roller = Roller(actor, names, sizes.max_steps, lift_limits)
+    roller = RolloutRunner(actor, names, sizes.max_steps, lift_limits)
     values, noises, rollouts = _mean_returns(roller, starts, shares, sizes, progress)
-    yardstick = Yardstick(recording.sparse_rows([position.x for position in positions]), values, shares)
+    yardstick = ReferenceValues(recording.sparse_rows([position.x for position in positions]), values, shares)
     states, digest = [p.state for p in positions], recording.digest_of(walk) + recording.digest(*yardstick)
     return Sample(yardstick, states, rollouts, float(noises.mean()), digest)
 
@@ -107,7 +107,7 @@ def _stop_at(
 
 
 def _mean_returns(
-    roller: Roller, starts: list[Start], shares: Array, sizes: RolloutError, progress: bool
+    roller: RolloutRunner, starts: list[Start], shares: Array, sizes: RolloutError, progress: bool
 ) -> tuple[Array, Array, int]:
     """The (states, K) means, each prediction's noise, and the number of rollouts from a state."""
     means, squares = np.zeros(shares.shape), np.zeros(shares.shape)
@@ -141,7 +141,7 @@ def _is_quiet(means: Array, noises: Array, shares: Array) -> bool:
 
 
 @np.errstate(all="ignore")
-def initial_error(yardstick: Yardstick, initial: Array | None) -> tuple[float, float]:
+def initial_error(yardstick: ReferenceValues, initial: Array | None) -> tuple[float, float]:
     """The error before learning, and its standard error over samples of states, by the delta method."""
     squares = (yardstick.values - (0 if initial is None else yardstick.features @ initial.T)) ** 2
     errors = np.sqrt((yardstick.shares * squares).sum(0))

@@ -17,11 +17,10 @@ from gymnasium.envs.registration import EnvSpec
 
 from offpol_agents.features import Features
 from offpol_agents.study.sweeps.rollouts import references
-from offpol_gym import LinearQuadraticTask
+from offpol_gym import LinearQuadraticTask, wrapper_utils
+from offpol_gym.base_env import RenderableEnv
 from offpol_gym.distributions import Actions
-from offpol_gym.drawn import DrawnEnv
 from offpol_gym.predictions import PredictionWrapper
-from offpol_gym.tabular import stacks
 from offpol_gym.tabular.tables import Tables
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
@@ -40,7 +39,7 @@ _FIELDS = ("policy", "cumulant", "discount", "interest")
 class World(NamedTuple):
     """These are copied together, since the features may look at the env."""
 
-    env: stacks.Env
+    env: wrapper_utils.Env
     features: Features | None
 
 
@@ -50,14 +49,14 @@ class _Shared(NamedTuple):
     value: Any
 
 
-def uncopyable(env: stacks.Env, reason: str) -> ValueError:
+def uncopyable(env: wrapper_utils.Env, reason: str) -> ValueError:
     return ValueError(f"rollouts start from copies of the env, and {env} can't be copied: {reason}")
 
 
 def questions(world: World) -> list[Any]:
     """The features, the behaviour and the fields of each prediction."""
     found = [world.features]
-    for layer in stacks.layers(world.env):
+    for layer in wrapper_utils.layers(world.env):
         if isinstance(layer, PredictionWrapper):
             found.append(vars(layer)["_chooser"].behavior)
             found += [getattr(prediction, name) for prediction in layer.predictions for name in _FIELDS]
@@ -104,10 +103,10 @@ class Copier:
     """Takes snapshots of one world. Functions are shared with the copies, unless they look at the env."""
 
     def __init__(self, world: World) -> None:
-        self.world, layers = world, stacks.layers(world.env)
+        self.world, layers = world, wrapper_utils.layers(world.env)
         self._layers = {id(layer) for layer in layers}
         self._questions = {id(item) for item in questions(world) if callable(item)}
-        known = [vars(layer) for layer in layers if stacks.is_known(layer)]
+        known = [vars(layer) for layer in layers if wrapper_utils.is_known(layer)]
         self._tables = {id(state[name]) for state in known for name in _TABLES if name in state}
         # Gymnasium's own envs use pygame only to draw.
         self._only_draws = type(layers[0]).step.__module__.startswith("gymnasium.")
@@ -189,13 +188,13 @@ class _Writer(pickle.Pickler):
         return NotImplemented
 
 
-def _pickles_itself(env: stacks.Env) -> bool:
+def _pickles_itself(env: wrapper_utils.Env) -> bool:
     """Its author knows best what to leave out. Whether that keeps the state is checked afterwards."""
     method = type(env).__getstate__
     return isinstance(method, types.FunctionType) and references.is_users(method)
 
 
-def _quiet_state(env: stacks.Env) -> dict[str, Any]:
+def _quiet_state(env: wrapper_utils.Env) -> dict[str, Any]:
     """The attributes of a copy that opens no window and writes no log."""
     state = dict(vars(env))
     for name in ("action_space", "observation_space"):
@@ -203,7 +202,7 @@ def _quiet_state(env: stacks.Env) -> dict[str, Any]:
             state.setdefault(name, space)
     if state.get("render_mode") == "human":
         state["render_mode"] = None
-    if stacks.is_known(env) or isinstance(env, DrawnEnv):
+    if wrapper_utils.is_known(env) or isinstance(env, RenderableEnv):
         state |= {name: None for name in ("_viewer", "opens_window", "results_writer") if name in state}
     return state
 
@@ -216,7 +215,7 @@ def _blank_env(kind: type) -> Any:
     return object.__new__(kind)
 
 
-def _fill_env(env: stacks.Env, state: dict[str, Any]) -> None:
+def _fill_env(env: wrapper_utils.Env, state: dict[str, Any]) -> None:
     vars(env).update(state)
 
 

@@ -9,15 +9,14 @@ from typing import Any
 
 import gymnasium as gym
 
-from offpol_agents.core.monitors import CoverageWarning
-from offpol_agents.core.state import NARROW
+from offpol_agents.core.linear_model import NARROW
+from offpol_agents.diagnostics.categories import CoverageWarning
 from offpol_agents.study.sweeps.rollouts import recording, sample, trials
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.sample import RolloutError, Sample, Yardstick
+from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues, RolloutError, Sample
 from offpol_agents.study.sweeps.rollouts.snapshots import Copier, World
 from offpol_agents.study.sweeps.source import Source, refuse_learners
-from offpol_gym import TabularEnv
-from offpol_gym.tabular import stacks
+from offpol_gym import TabularEnv, wrapper_utils
 
 METRIC = "rollout_error"
 _SPARSE_BELOW = 0.1  # features with a smaller share of active entries are kept as lists, however they come
@@ -43,7 +42,7 @@ class RolloutSource:
         refuse_learners(world.env)
         base = world.env.unwrapped
         self.name = tables.name if tables else base.spec.id if base.spec else type(base).__name__
-        self.args, self.sizes, self.time_limit = dict(args), sizes, stacks.time_limit(world.env)
+        self.args, self.sizes, self.time_limit = dict(args), sizes, wrapper_utils.time_limit(world.env)
         self.reseeds = tables is not None and tables.reseeds
         self._tables, self._progress = tables, progress
         self._said = set() if said is None else said
@@ -73,7 +72,7 @@ class RolloutSource:
             return sample.draw(self._origin, self.sizes, self.sparse, self._lift_limits, self._progress)
 
     @functools.cached_property
-    def yardstick(self) -> Yardstick:
+    def yardstick(self) -> ReferenceValues:
         return self.sample.yardstick
 
     @contextlib.contextmanager
@@ -89,7 +88,7 @@ class RolloutSource:
                 if issubclass(each.category, CoverageWarning):
                     self._said.add(each.category)
 
-    def _run(self, seed: int, steps: int) -> tuple[Recording, Yardstick]:
+    def _run(self, seed: int, steps: int) -> tuple[Recording, ReferenceValues]:
         world, yardstick = self._origin.restore(), self.yardstick
         if self._tables and self.reseeds:
             world, features = _world_of(self._tables, seed), self._tables.task_of(seed).features
@@ -117,7 +116,7 @@ class RolloutSource:
 
 
 def _world_of(tables: Source, seed: int) -> World:
-    env: stacks.Env = TabularEnv(tables.task_of(seed))
+    env: wrapper_utils.Env = TabularEnv(tables.task_of(seed))
     return World(gym.wrappers.TimeLimit(env, tables.time_limit) if tables.time_limit else env, None)
 
 

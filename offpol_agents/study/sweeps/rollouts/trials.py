@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents.core.monitors import BehaviorMismatchWarning, WrapperWarning
+from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, WrapperWarning
 from offpol_agents.features import Encoder, default_features
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.study.sweeps import fingerprint
@@ -16,7 +16,7 @@ from offpol_agents.study.sweeps.rollouts import identity, recording
 from offpol_agents.study.sweeps.rollouts.acting import actor_for
 from offpol_agents.study.sweeps.rollouts.recording import Recording
 from offpol_agents.study.sweeps.rollouts.snapshots import Copier, Snapshot, World, uncopyable
-from offpol_gym.tabular import stacks
+from offpol_gym import wrapper_utils
 
 _SEED = 2**40  # far from any run's
 _PROBE_STEPS = 500
@@ -53,8 +53,8 @@ def require_same(world: World, first: Recording, second: Recording) -> None:
         )
 
 
-def set_time_limits(env: stacks.Env, steps: float) -> None:
-    for layer in stacks.layers(env):
+def set_time_limits(env: wrapper_utils.Env, steps: float) -> None:
+    for layer in wrapper_utils.layers(env):
         if isinstance(layer, gym.wrappers.TimeLimit):
             vars(layer)["_max_episode_steps"] = steps  # it has no public name
 

@@ -1,0 +1,1 @@
+"""The tasks and logs that the benchmarks and tests share."""

@@ -1,0 +1,1 @@
+"""Save a learner to a file, and load it."""

@@ -1,0 +1,1 @@
+"""Trace an update rule into a computation graph, and analyse that graph."""

@@ -1,0 +1,1 @@
+"""Run a sweep's jobs, on compiled kernels or on NumPy."""

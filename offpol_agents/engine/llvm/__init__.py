@@ -1,0 +1,1 @@
+"""Compile a computation graph to machine code."""

@@ -1,0 +1,1 @@
+"""Join a table's rows into episodes and transitions."""

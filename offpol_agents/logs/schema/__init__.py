@@ -1,0 +1,1 @@
+"""Schema inference: what role each of a table's columns plays, and how its cells are decoded."""

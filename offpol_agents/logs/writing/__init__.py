@@ -1,0 +1,1 @@
+"""Collect an env's steps, and write them to a folder."""

@@ -1,0 +1,1 @@
+"""Checks that an env's steps agree with its task and with its own `info`."""

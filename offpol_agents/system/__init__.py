@@ -1,0 +1,1 @@
+"""What concerns the machine and not reinforcement learning: memory, files, progress bars and optional packages."""

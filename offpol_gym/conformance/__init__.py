@@ -1,0 +1,1 @@
+"""Conformance tests: does a wrapped env still do what its task says? Also how envs are copied."""
