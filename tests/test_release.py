@@ -98,7 +98,8 @@ def test_new_specs_name_the_released_entry_points():
     wrappers = importlib.import_module("offpol_agents.wrappers")
     for name in {name.partition("-")[0] for name in LEARNERS} - {"Positional", "Branching"}:
         assert getattr(wrappers, name) is getattr(agents, name)
-        assert getattr(agents, name).__module__ == wrappers.__name__
+        assert getattr(agents, name).wrapper_spec().entry_point == f"offpol_agents.wrappers:{name}"
+    assert agents.LogWrapper.wrapper_spec().entry_point == "offpol_agents:LogWrapper"
 
 
 def assert_same_weights(actual, expected):

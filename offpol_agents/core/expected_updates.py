@@ -74,8 +74,8 @@ def _kept(rule: Rule, task: TabularTask, params: tuple[Any, ...]) -> list[_Avera
 def _rule(core: LinearModel) -> Rule:
     """The learner's rule, if averaging it gives the truth."""
     method, refusal = core.method, f"{core.method.name} has no expected update here"
-    if core.no_fixed_point:
-        raise ValueError(f"{refusal}: {core.no_fixed_point}")
+    if core.problem.no_fixed_point:
+        raise ValueError(f"{refusal}: {core.problem.no_fixed_point}")
     if method.least_squares or method.needs_log:
         raise ValueError(f"{refusal}: it does not step along with the behavior. task.matrices() gives its A and b")
     if any(callable(value) for name, value in core.params.items() if name != "alpha"):
@@ -97,7 +97,7 @@ def _params(core: LinearModel, ahead: int = 0) -> Params:
 
 def _lasting(core: LinearModel, given: dict[str, ArrayLike | None]) -> list[Fields]:
     """Each prediction's lasting fields, as rows: those given, or else the learner's own."""
-    memory, (count, size) = core.memory, core.require_weights()
+    memory, (count, size) = core.store, core.problem.require_shape()
     fields = {name: np.zeros((count, size)) for name in memory.layout.vectors}
     fields |= {name: np.zeros((count, 1)) for name in memory.layout.numbers}
     fields |= {name: memory.read(name).T.copy() for name in memory.tables}
@@ -126,7 +126,7 @@ def empty_history(shape: tuple[int, int], steps: int, every: int) -> Array:
 
 @np.errstate(all="ignore")
 def history(core: LinearModel, task: TabularTask, steps: int, every: int) -> Array:
-    rule, found = _rule(core), empty_history(core.require_weights(), steps, every)
+    rule, found = _rule(core), empty_history(core.problem.require_shape(), steps, every)
     for k, lasting in enumerate(_lasting(core, {})):
         averaged = _Averaged(rule, task, k)
         shares, found[0, k] = averaged.passages.start, lasting["w"][0]

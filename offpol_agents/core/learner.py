@@ -14,9 +14,10 @@ from offpol_agents.core import expected_updates, log_fitting
 from offpol_agents.core.expected_updates import Update
 from offpol_agents.core.linear_model import EARLY, LinearModel
 from offpol_agents.core.method import ArgumentError, method_of
+from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.saving import npz_format, snapshot
 from offpol_agents.diagnostics.categories import WrapperWarning
-from offpol_agents.features import Encoder, Features
+from offpol_agents.features import Features
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.tabular.task import TabularTask
@@ -59,11 +60,22 @@ class Learner:
             raise ValueError(f"prediction_names must be a list of names, got {names!r}")
         names = None if names is None else [str(name) for name in names]
         method = method_of(learner, online=False)
-        self.core = LinearModel(method, params, Encoder(features), initial_weights, task, names)  # internal
-        self.name = self.core.method.name
+        params = method.parameters(params, task)
+        lam = params["lam"] if callable(params.get("lam")) else None
+        self._problem = PredictionProblem(method.name, features, task, names, lam)
+        self.core = LinearModel(method, params, self._problem, initial_weights)  # internal
 
     def __repr__(self) -> str:
         return f"Learner({', '.join([self.name, *(f'{key}={value!r}' for key, value in self.params.items())])})"
+
+    @property
+    def name(self) -> str:
+        """The learner's name in messages, such as "GTD"."""
+        return self._problem.learner_name
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self._problem.learner_name = name
 
     @property
     def params(self) -> dict[str, Any]:
@@ -82,36 +94,36 @@ class Learner:
     @property
     def task(self) -> Task | None:
         """The task that errors are measured against, under this learner's features."""
-        return self.core.task
+        return self._problem.task
 
     @task.setter
     def task(self, task: Task | None) -> None:
-        self.core.task = task
+        self._problem.task = task
 
     @property
     def prediction_names(self) -> tuple[str, ...] | None:
-        return self.core.names
+        return self._problem.names
 
     @prediction_names.setter
     def prediction_names(self, names: Sequence[str] | None) -> None:
-        self.core.names = None if names is None else tuple(names)
+        self._problem.names = None if names is None else tuple(names)
 
     @property
     def weights(self) -> Array:
         """A (K, d) copy of the weights. A diverged prediction's row is infinite."""
         weights = self.core.weights().copy()
-        weights[self.core.memory.lost] = np.inf
+        weights[self.core.store.diverged] = np.inf
         return weights
 
     @property
     def diverged(self) -> bool:
         """Whether any prediction's weights have passed a norm of 1e15. The others go on learning."""
-        return self.core.shape is not None and bool(self.core.memory.lost.any())
+        return self._problem.shape is not None and bool(self.core.store.diverged.any())
 
     def predict(self, obs: Any) -> Array:
         """The (K,) predictions for an observation, or (n, K) for a batch of them. NaN where diverged."""
-        count, size = self.core.require_weights()
-        batch = self.core.encoder.batch(obs, size)
+        count, size = self._problem.require_shape()
+        batch = self._problem.encoder.batch(obs, size)
         if batch is None:
             return self._predict_one(obs)
         return np.reshape([self._predict_one(each) for each in batch], (len(batch), count))
@@ -122,18 +134,18 @@ class Learner:
 
     def fixed_point(self) -> Array:
         """The (K, d) weights at which this learner's expected update is zero, under the task's behaviour."""
-        if self.core.no_fixed_point:
-            raise ValueError(self.core.no_fixed_point)
+        if self._problem.no_fixed_point:
+            raise ValueError(self._problem.no_fixed_point)
         task, params = self._require_task(), self.core.params
         if callable(params.get("lam")):
-            observations = task.features if self.core.encoder.features is None else self.core.observations
+            observations = task.features if self._problem.encoder.features is None else self._problem.observations
             if observations is None or len(observations) != len(task.features):
                 raise ValueError("lam is a function of the observation, and this task has only the learner's features")
-            params = params | {"lam": np.array([self.core.lam_at(obs.copy()) for obs in observations])}
+            params = params | {"lam": np.array([self._problem.lam_at(obs.copy()) for obs in observations])}
         point = self.core.method.fixed_point(task, params)
-        if self.core.odd_resets >= _ODD_RESETS:
+        if self._problem.irregular_resets >= _ODD_RESETS:
             user_warnings.warn(
-                f"{self.core.odd_resets:,} episodes were cut short by reset(), as by a time limit outside the learner, "
+                f"{self._problem.irregular_resets:,} episodes were cut short by reset(), as by a time limit outside the learner, "
                 "or did not start as the task's do. That moves the fixed point, and this is the task's own",
                 WrapperWarning,
             )
@@ -165,7 +177,9 @@ class Learner:
 
     def reset(self, stream: int = 0) -> None:
         """Start a new episode: clear the traces and keep the weights."""
-        self.core.stream(checks.integer("stream", stream)).clear()
+        index = checks.integer("stream", stream)
+        self._problem.positions.pop(index, None)
+        self.core.reset(index)
 
     def update(
         self,
@@ -194,27 +208,33 @@ class Learner:
             terminated, truncated: either ends the episode and clears the traces.
             stream: which copy of the env the step comes from. Each has its own traces.
         """
-        self.core.method.require_online()
-        core, index = self.core, checks.integer("stream", stream)
-        terminated, truncated = checks.flag("terminated", terminated), checks.flag("truncated", truncated)
-        given: dict[str, Any] = {"discounts": discounts, "interest": interest, "cumulants": cumulants}
+        model = self.core
+        problem = self._problem
+        model.method.require_online()
+        index = checks.integer("stream", stream)
+        terminated = checks.flag("terminated", terminated)
+        truncated = checks.flag("truncated", truncated)
         if (rho is None) == (target_probs is None) or (rho is None) == (behavior_prob is None):
             raise ArgumentError("update() needs both target_probs and behavior_prob, or rho in their place")
-        given |= {"target_probs": target_probs} if rho is None else {"rho": rho}
-        count = core.shape[0] if core.shape else self._count(given)
+        values: dict[str, Any] = {"discounts": discounts, "interest": interest, "cumulants": cumulants}
+        values |= {"target_probs": target_probs} if rho is None else {"rho": rho}
+        count, size = problem.shape or (self._count(values), None)
         if rho is None:
-            now, learn = signals.table(given, _probability(behavior_prob), terminated, count, core.names), core.learn
+            step_signals = signals.table(values, _probability(behavior_prob), terminated, count, problem.names)
         else:
-            core.refuse_if_probabilities_needed("and rho= gives only their ratio")
-            now, learn = signals.of_ratios(given, terminated, count, core.names), core.learn_by_ratios
-        now = core.with_lams(now, obs, None if terminated else next_obs)
-        x = core.encoder(obs, core.shape and core.shape[1])
-        x_next = None if terminated else core.encoder(next_obs, x.size)
-        if core.shape is None:
-            core.allocate(count, len(x))
-        learn(core.stream(index), x, x_next, now)
+            model.refuse_if_probabilities_needed("and rho= gives only their ratio")
+            step_signals = signals.of_ratios(values, terminated, count, problem.names)
+        step_signals = problem.with_lams(step_signals, obs, None if terminated else next_obs)
+        x = problem.encoder(obs, size)
+        x_next = None if terminated else problem.encoder(next_obs, x.size)
+
+        if size is None:
+            problem.set_shape(model, count, len(x))
+        model.learn(index, x, x_next, step_signals)
+        if rho is not None:
+            problem.ratios.observe(step_signals, self.name, problem.names)
         if terminated or truncated:
-            core.stream(index).clear()
+            self.reset(index)
 
     def fit(self, log: Any, predictions: Any, passes: int = 1) -> Self:
         """Learn from a log's steps, in order, as if it had been there. Returns the learner.
@@ -238,14 +258,14 @@ class Learner:
         snapshot.restore(self.core, npz_format.read(path, snapshot.expected(self.core)))
 
     def _predict_one(self, obs: Any) -> Array:
-        x = self.core.encode(obs)
-        values = self.core.values([x])[0]
-        self.core.plausibility.check(x, values, self.core.names)
+        x = self._problem.encode(obs)
+        values = self.core.predict([x])[0]
+        self.core.value_bounds.check(x, values, self._problem.names)
         return values
 
     def _count(self, given: dict[str, Any]) -> int:
         """K, on the first step."""
-        return len(self.core.names or ()) or max(1, *(checks.array(*item).size for item in given.items()))
+        return len(self._problem.names or ()) or max(1, *(checks.array(*item).size for item in given.items()))
 
     def _require_tables(self) -> TabularTask:
         if not isinstance(task := self._require_task(), TabularTask):
@@ -253,9 +273,9 @@ class Learner:
         return task
 
     def _require_task(self) -> Task:
-        if self.core.task is None:
-            raise ValueError(f"{self.name} has no exact solution to compare with: {self.core.no_task}")
-        return self.core.task
+        if self._problem.task is None:
+            raise ValueError(f"{self.name} has no exact solution to compare with: {self._problem.no_task}")
+        return self._problem.task
 
 
 def _probability(behavior_prob: Any) -> float:

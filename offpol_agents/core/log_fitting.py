@@ -8,11 +8,12 @@ import numpy as np
 from offpol_agents import signals
 from offpol_agents.core import svrg_saga
 from offpol_agents.core.linear_model import LinearModel
-from offpol_agents.core.replay_buffer import Tracer
-from offpol_agents.core.trace_store import Stream
+from offpol_agents.core.online_model import TransitionSink
+from offpol_agents.core.problem import PredictionProblem
+from offpol_agents.core.replay_buffer import ReplayBuffer
 from offpol_agents.diagnostics.log_ratios import LogRatioCheck
+from offpol_agents.diagnostics.ratios import RatioMonitor
 from offpol_agents.features import Encoder, OneHot, Vector
-from offpol_agents.rules.base import layout_of
 from offpol_gym.checks import Array
 from offpol_gym.distributions import binding
 from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
@@ -30,28 +31,33 @@ def fit(core: LinearModel, log: Any, predictions: Any, passes: int) -> None:
         core.refuse_if_probabilities_needed("and Box actions have only densities")
     questions = DiscreteGVFs(predictions, log) if log.discrete_actions else ArrayGVFs(predictions, log)
     count = len(questions.names)
-    if core.names not in (None, questions.names) or (core.shape and core.shape[0] != count):
-        raise ValueError(f"this learner has the predictions {core.names or core.shape}, not {questions.names}")
-    words, encoder = _words(core, log), core.encoder
+    if core.problem.names not in (None, questions.names) or (core.problem.shape and core.problem.shape[0] != count):
+        raise ValueError(
+            f"this learner has the predictions {core.problem.names or core.problem.shape}, not {questions.names}"
+        )
+    words, encoder = _words(core, log), core.problem.encoder
     if encoder.features is None and log.discrete:
         encoder = Encoder(encoder.one_hot or _one_hot(log))
     encoder.space, encoder.shape = log.observation_space, log.observation_shape
-    learner = Tracer(core) if core.method.needs_log else core
+    buffer = ReplayBuffer(core) if core.method.needs_log else None
+    sink = buffer or core
+    ratios = RatioMonitor() if buffer else core.problem.ratios
     audit = LogRatioCheck(questions)
-    for index in range(1 if core.method.needs_log else passes):
+    for index in range(1 if buffer else passes):
         pieces = _pieces(questions, log, None if index else audit)
-        steps = (step for piece in pieces for step in _steps_of_piece(core, encoder, questions, piece))
-        _learn(learner, steps, by_ratios=not log.discrete_actions)
-        core.words = words
-    if not learner.ratios.silenced:
+        steps = (step for piece in pieces for step in _steps_of_piece(sink, core.problem, encoder, questions, piece))
+        with core.temporary_streams():
+            _learn(sink, core.problem, steps, None if log.discrete_actions else ratios)
+        core.problem.categories = words
+    if not ratios.silenced:
         audit.warn(core.method.name)
-    if isinstance(learner, Tracer):
-        svrg_saga.fit(core, learner.held, passes)
+    if buffer:
+        svrg_saga.fit(core, buffer.entries, passes)
 
 
 def _words(core: LinearModel, log: Any) -> dict[str, list[str]]:
     """A log numbers its words by its own list, so two logs can give one number to different things."""
-    words = dict(core.words)
+    words = dict(core.problem.categories)
     for kind, names in (("observations", log.observation_names), ("actions", log.action_names)):
         shorter, longer = sorted((words.get(kind, []), list(map(str, names or ()))), key=len)
         if longer[: len(shorter)] != shorter:
@@ -73,30 +79,21 @@ def _one_hot(log: Any) -> OneHot:
     return OneHot(int(high - low + 1), int(low))
 
 
-class _Episodes:
-    """Traces for each episode that is under way. The learner's own streams are left as they were."""
-
-    def __init__(self, core: LinearModel) -> None:
-        self._layout = layout_of(core.method.rule)
-        self._open: dict[int, Stream] = {}
-        self._spare: list[Stream] = []  # a new stream costs as much as there are features
-
-    def stream(self, episode: int) -> Stream:
-        if episode not in self._open:
-            self._open[episode] = self._spare.pop() if self._spare else Stream(self._layout)
-        return self._open[episode]
-
-    def end(self, episode: int) -> None:
-        self._spare.append(self._open.pop(episode))
-        self._spare[-1].clear()
-
-
-def _learn(core: LinearModel, steps: Iterator[Step], by_ratios: bool) -> None:
-    episodes, learn = _Episodes(core), core.learn_by_ratios if by_ratios else core.learn
+def _learn(
+    sink: TransitionSink, problem: PredictionProblem, steps: Iterator[Step], ratios: RatioMonitor | None
+) -> None:
+    """Each episode that is under way gets a stream. Those are reused, since a new one costs as much as the features."""
+    streams: dict[int, int] = {}  # by episode
+    free: list[int] = []
     for episode, x, x_next, now, ended in steps:
-        learn(episodes.stream(episode), x, x_next, now)
+        if episode not in streams:
+            streams[episode] = free.pop() if free else len(streams)
+        sink.learn(streams[episode], x, x_next, now)
+        if ratios is not None:
+            ratios.observe(now, problem.learner_name, problem.names)
         if ended:
-            episodes.end(episode)
+            free.append(streams.pop(episode))
+            sink.reset(free[-1])
 
 
 def _pieces(questions: GVFs, log: Any, audit: LogRatioCheck | None) -> Iterator[Steps]:
@@ -107,19 +104,21 @@ def _pieces(questions: GVFs, log: Any, audit: LogRatioCheck | None) -> Iterator[
         yield steps
 
 
-def _steps_of_piece(core: LinearModel, encoder: Encoder, questions: GVFs, steps: Steps) -> Iterator[Step]:
+def _steps_of_piece(
+    sink: TransitionSink, problem: PredictionProblem, encoder: Encoder, questions: GVFs, steps: Steps
+) -> Iterator[Step]:
     """The first one gives a new learner its shape."""
     piece, observations = steps.piece, questions.as_given(steps.observations)
     for row, (here, there, episode) in enumerate(
         zip(steps.obs_index, steps.next_obs_index, piece.episode.tolist(), strict=True)
     ):
         terminated, now = bool(piece.terminated[row]), _signals(questions, steps, row)
-        now = core.with_lams(now, observations[here], None if terminated else observations[there])
-        x = encoder(observations[here], core.shape and core.shape[1])
+        now = problem.with_lams(now, observations[here], None if terminated else observations[there])
+        x = encoder(observations[here], problem.shape and problem.shape[1])
         x_next = None if terminated else encoder(observations[there], x.size)
-        if core.shape is None:
-            core.allocate(len(questions.names), x.size)
-        core.encoder, core.names = encoder, questions.names
+        if problem.shape is None:
+            problem.set_shape(sink, len(questions.names), x.size)
+        problem.encoder, problem.names = encoder, questions.names
         yield episode, x, x_next, now, terminated or bool(piece.truncated[row])
 
 

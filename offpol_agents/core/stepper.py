@@ -13,6 +13,7 @@ from offpol_agents.core.method import Method
 from offpol_agents.core.trace_store import Frame, Stream, gather
 from offpol_agents.core.weight_store import WeightStore
 from offpol_agents.diagnostics.categories import SpeedWarning
+from offpol_agents.engine import switch
 from offpol_agents.engine.graph import sparsity, tracing
 from offpol_agents.engine.graph.row_by_row import RowByRow
 from offpol_agents.engine.graph.symbols import CompileError
@@ -60,6 +61,7 @@ class Stepper:
             self._program = program
             self._numbers = np.array([0.0 if callable(params[name]) else params[name] for name in program.parameters])
         self.scheduled, self.varying_lam = callable(params.get("alpha")), callable(params.get("lam"))
+        self._never_compiles = switch.compiling_is_off()
         self._kernels: dict[bool, Any] = {}  # by whether they are dense
         self.gather: Callable[..., int] = gather
 
@@ -90,7 +92,7 @@ class Stepper:
         current = {} if alpha is None else {"alpha": alpha}  # the parameters that are functions
         if self.varying_lam:
             current |= {"lam": now.item(signals.LAM, 0), "lam_next": now.item(signals.LAM_NEXT, 0)}
-        if steps * (CALL_OVERHEAD + weights) < COMPILE_WORK or self._program is None:
+        if steps * (CALL_OVERHEAD + weights) < COMPILE_WORK or self._program is None or self._never_compiles:
             return self._on_numpy(memory, stream, frame, now, before, current)
         kernel = self._kernels.get(rows is None) or self._compile(memory.count, dense=rows is None)
         if kernel is None:
@@ -103,7 +105,9 @@ class Stepper:
             tables = [*map((memory.tables | stream.traces).__getitem__, self.kept)]
         except KeyError:
             tables = [self._table(name, memory, stream) for name in self.kept]
-        return kernel(len(x), x if rows is None else rows, x, x_next, now, before, self._numbers, memory.lost, *tables)
+        return kernel(
+            len(x), x if rows is None else rows, x, x_next, now, before, self._numbers, memory.diverged, *tables
+        )
 
     def _compile(self, count: int, dense: bool) -> Any:
         if self._program is None or not _can_compile():

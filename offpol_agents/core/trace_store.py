@@ -1,4 +1,4 @@
-"""What a learner remembers about one copy of an env: its traces, and where it stands."""
+"""What a learner remembers about one copy of an env: its eligibility traces."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,25 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from offpol_agents.core.problem import Position as Position
 from offpol_agents.core.weight_store import WeightStore
-from offpol_agents.features.sparse import Indices, SparseVector, Vector
+from offpol_agents.features.sparse import Indices, SparseVector
 from offpol_agents.rules.base import Layout
 from offpol_gym.checks import Array
 
 NEGLIGIBLE = 1e-8  # a trace is dropped at this share of the size that it had when its feature was last active
 _PRUNE_EVERY = 24
-
-
-class Position(NamedTuple):
-    """What was known on arriving in a state, held until the step out of it."""
-
-    x: Vector
-    interest: Array  # (K,)
-    # With `Discrete` actions a list of A probabilities and a (K, A) array. Else distributions, or None after a load.
-    behavior: Any
-    targets: Any
-    state: int
-    lam: float | None = None  # where it is a function of the observation
 
 
 class Frame(NamedTuple):
@@ -60,7 +49,6 @@ class Stream:
         self.traces: dict[str, Array] = {}  # one that is missing is zero
         self.peaks: dict[str, Array] = {}  # for each sparse trace, what `NEGLIGIBLE` is a share of
         self.previous: Array | None = None  # the last step's signals
-        self.position: Position | None = None
         self.age = 0  # steps since the episode began
         self.sparse = False
         self._vectors = layout.traces
@@ -81,7 +69,10 @@ class Stream:
 
     def clear(self) -> None:
         """A new episode. It costs nothing for the features that are not held."""
-        self.traces, self.peaks, self.previous, self.position, self.age = {}, {}, None, None, 0
+        self.traces = {}
+        self.peaks = {}
+        self.previous = None
+        self.age = 0
         self._release()
 
     def dense_frame(self, x: Array, x_next: Array) -> Frame:

@@ -26,7 +26,7 @@ class WeightStore:
     def __init__(self, layout: Layout, count: int, size: int, initial: Array | None) -> None:
         self.layout, self.count, self.size, self.rows = layout, count, size, size + len(layout.vectors)
         self.tables: dict[str, Array] = {}
-        self.lost = np.zeros(count, dtype=bool)
+        self.diverged = np.zeros(count, dtype=bool)
         self.scaled: dict[str, list[str]] = {}
         self.probes: SparseVector | None = None
         for name in layout.copies:
@@ -64,7 +64,7 @@ class WeightStore:
             values = np.array([self._value(x) for x in xs])
         else:
             values = np.reshape(xs, (len(xs), self.size)) @ self.read("w")
-        return np.where(self.lost, np.nan, values)
+        return np.where(self.diverged, np.nan, values)
 
     def _value(self, x: Vector) -> Array:
         return x.values @ self.read("w", x.indices) if isinstance(x, SparseVector) else x @ self.read("w")
@@ -75,8 +75,8 @@ class WeightStore:
         w = self.tables["w"][slice(self.size) if rows is None else rows]
         return ~(np.einsum("ij,ij->j", w, w) <= DIVERGED_NORM**2)
 
-    def lose(self, which: Any) -> None:
-        self.lost = self.lost | which
+    def mark_diverged(self, which: Any) -> None:
+        self.diverged = self.diverged | which
         for table in self.tables.values():
             table[:, which] = np.nan
 

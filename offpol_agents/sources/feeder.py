@@ -1,229 +1,183 @@
-"""Turn the `info` contract into transitions. Every source that has an env learns through this."""
+"""Turn an env's steps and their `info` into transitions, and give those to a model."""
 
 import math
-from collections.abc import Callable, Sequence
 from copy import deepcopy
 from typing import Any, NamedTuple
 
+from gymnasium import spaces
+
 from offpol_agents import signals
-from offpol_agents.core.learner import Learner
-from offpol_agents.core.method import method_of
-from offpol_agents.core.trace_store import Position, Stream
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, WrapperWarning
+from offpol_agents.core.online_model import TransitionSink
+from offpol_agents.core.problem import Position, PredictionProblem
 from offpol_agents.features import Features, Vector, default_features
-from offpol_agents.sources.consistency import step_records
-from offpol_agents.sources.consistency.tabular_model import TabularModelCheck
-from offpol_agents.sources.info_parsing import Info
-from offpol_gym import user_warnings
+from offpol_agents.sources.consistency.checks import OTHER_BEHAVIOR, ConsistencyChecks
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.info_fields import Info
+from offpol_agents.sources.info_parsers import ArrayParser, DiscreteParser
 from offpol_gym.checks import Array
-from offpol_gym.distributions import actions_of
 from offpol_gym.predictions.policies import Policy, evaluate
-from offpol_gym.tabular.task import TabularTask
+from offpol_gym.tasks import Task
 
-OPTIONS = ("initial_weights", "features", "behavior")  # arguments of a learner that its rule never sees
-
-OTHER_BEHAVIOR = "the fixed point depends on the behavior, and behavior=, a model or a wrapper replaces the task's"
 _TIME_LIMIT = "a time limit changes how often states are visited, and so moves the fixed point"
 
 
-class EnvHandle(NamedTuple):
-    """One or more copies of an env, as a source sees them."""
+class FedTransition(NamedTuple):
+    """A transition, as the model was given it."""
 
-    observation_space: Any
-    action_space: Any
-    attribute: Callable[[str], list[Any]]  # lists that attribute of each copy, or is [None] if they lack it
-    name: str  # for messages
-
-
-class Learned(NamedTuple):
     x: Vector
     x_next: Vector | None
     signals: Array
 
 
-def _shared(name: str, copies: list[Any], key: Callable[[Any], Any]) -> Any:
-    if len(copies) > 1 and len({None if value is None else key(value) for value in copies}) > 1:
-        raise ValueError(f"the copies of the env differ in their {name}, so one set of weights can't serve them all")
-    return copies[0]
+class EnvProblem(NamedTuple):
+    """What an env says about its prediction problem. The fields are arguments of `Learner` and `PredictionProblem`."""
+
+    features: Features | None
+    task: Task | None
+    prediction_names: tuple[str, ...] | None
+
+    @classmethod
+    def of(cls, env: EnvHandle, features: Features | None) -> "EnvProblem":
+        """Ask the env. Without `features`, the default for its observation space is used."""
+        task = env.task()
+        if task is not None and env.observation_space.shape != task.features.shape[1:]:
+            task = None  # a wrapper has changed the observations
+        if features is None:
+            features = default_features(env.observation_space)
+        return cls(features, task, env.prediction_names())
 
 
 class TransitionFeeder:
-    """Feeds a `Learner`. A source calls `begin` when an episode starts, and `advance` after each step.
+    """Feeds a model from envs that follow the `info` contract. Every source that has an env learns through this.
 
-    Straight after its host steps, it also calls `compare` whenever `receipts.due` says so. `hosts.follower_for`
-    picks the subclass for the kind of action.
+    A source calls `begin` when an episode starts, and `advance` after each step. Straight after its envs step, it also
+    calls `checks.compare_records` whenever `checks.records.due` says so.
+
+    Args:
+        model: takes the transitions. Each env is one of its streams.
+        problem: the model's predictions and features.
+        env: the envs.
+        behavior: the policy that really picks the actions, in place of the one in `info`.
+
+    Attributes:
+        checks: the checks that the steps agree with the task and with `info`.
     """
 
-    _how_to_sample: str
-    _task_type: Any = TabularTask
-    _script_type: Any = TabularModelCheck  # compares the steps with such a task
-
     def __init__(
-        self,
-        learner: Any,
-        host: EnvHandle,
-        /,
-        *,
-        features: Features | None = None,
-        behavior: Policy | None = None,
-        **params: Any,
+        self, model: TransitionSink, problem: PredictionProblem, env: EnvHandle, behavior: Policy | None = None
     ) -> None:
-        self.actions: Any = actions_of(host.action_space)
-        self._host = host.name
-        self.behavior = behavior if behavior is None or callable(behavior) else self._checked_behavior(behavior)
-        tasks = [task if isinstance(task, self._task_type) else None for task in host.attribute("task")]
-        task, space = _shared("task", tasks, self._task_type.fingerprint), host.observation_space
-        altered = task is not None and space.shape != task.features.shape[1:]
-        self.learner = Learner(
-            method_of(learner),
-            features=default_features(space) if features is None else features,
-            task=None if altered else task,
-            prediction_names=_shared("predictions", host.attribute("prediction_names"), tuple),
-            **params,
-        )
-        self._core = core = self.learner.core
-        core.encoder.space, core.encoder.shape = space, space.shape
-        size = math.prod(space.shape) if core.encoder.features is None else getattr(core.encoder.features, "size", None)
-        if core.shape is None and core.names and isinstance(size, int):
-            core.allocate(len(core.names), size)
-        self._script = None if task is None else self._script_type(task)
-        if altered:
-            self._disown_task("the observations")
+        self.model = model
+        self.problem = problem
+        self.checks = ConsistencyChecks(problem, env)
+        parser_type = DiscreteParser if isinstance(env.action_space, spaces.Discrete) else ArrayParser
+        self._parser: DiscreteParser | ArrayParser = parser_type(problem, env, self.checks, behavior)
+        self.behavior = self._parser.behavior
+        self._behavior_varies = callable(self.behavior)
+        self._has_densities = parser_type is ArrayParser
+        self._arrivals: dict[int, tuple[Position, Any]] = {}  # with their observations, if the behavior varies
+
+        space = env.observation_space
+        encoder = problem.encoder
+        encoder.space = space
+        encoder.shape = space.shape
+        size = math.prod(space.shape or ()) if encoder.features is None else getattr(encoder.features, "size", None)
+        if problem.shape is None and problem.names and isinstance(size, int):
+            problem.set_shape(model, len(problem.names), size)
         if behavior is not None:
-            core.no_fixed_point = OTHER_BEHAVIOR
-        elif any(host.attribute("_max_episode_steps")):  # Gymnasium's TimeLimit has no public name for it
-            core.no_fixed_point = _TIME_LIMIT
-        self.receipts = step_records.Receipts(host.attribute)
-        self.on_trial = False  # the actions are only being tried out, so they say nothing of the behaviour
-        self._seen: dict[int, tuple[Position, Any]] = {}
-        self._warned: set[type[Warning]] = set()
+            problem.no_fixed_point = OTHER_BEHAVIOR
+        elif env.has_time_limit():
+            problem.no_fixed_point = _TIME_LIMIT
 
-    def position(self, copy: int = 0) -> Position | None:
-        return self._core.stream(copy).position
+    def begin(self, env_index: int, obs: Any, info: Info, seeded: bool = False) -> None:
+        """Start an episode.
 
-    def begin(self, copy: int, obs: Any, info: Info, seeded: bool = False) -> None:
-        """An episode starts. A seeded reset begins a new run, so it is no sign of how episodes go."""
-        stream = self._core.stream(copy)
-        cut_short = stream.position is not None and stream.age > 0
-        stream.clear()
-        stream.position = here = self._arrive(copy, obs, info)
-        if self._script and not seeded:
-            self._core.odd_resets += self._script.odd_start(here.state) or cut_short
+        Args:
+            env_index: which env it is in.
+            obs: its first observation.
+            info: what came with that.
+            seeded: the reset had a seed. That begins a new run, so it is no sign of how episodes go.
+        """
+        problem = self.problem
+        cut_short = problem.positions.pop(env_index, None) is not None and env_index not in problem.unstarted
+        self.model.reset(env_index)
+        position = problem.positions[env_index] = self._arrive(env_index, obs, info)
+        problem.unstarted.add(env_index)
+        if not seeded:
+            self.checks.observe_reset(position, cut_short)
 
     def advance(
         self,
-        copy: int,
+        env_index: int,
         action: Any,
         obs: Any,
         terminated: bool,
         truncated: bool,
         info: Info,
         chosen_with: Any = None,
-    ) -> Learned | None:
-        """Learn from a step. `chosen_with` is what really chose the action, if the caller knows it best.
+    ) -> FedTransition | None:
+        """Learn from a step.
 
-        That is its probability if it is `Discrete`, and else the whole distribution.
+        Args:
+            env_index: which env took it.
+            action: what was passed to the env.
+            obs, terminated, truncated, info: what the env returned.
+            chosen_with: what really chose the action, if the caller knows it best. For a `Discrete` action that is
+                its probability, and otherwise the whole distribution.
+
+        Returns:
+            The transition, or None if the step came from no known state, as an autoreset step does.
         """
-        core = self._core
-        stream = core.stream(copy)
-        here, stream.position = stream.position, None
-        if here is None:
-            # An autoreset step, or the step after an error: there is no known state to have come from.
+        problem = self.problem
+        position = problem.positions.pop(env_index, None)
+        if position is None:
             if not (terminated or truncated):
-                self.begin(copy, obs, info)
+                self.begin(env_index, obs, info)
             return None
-        if chosen_with is None and callable(self.behavior):
-            here = self._as_chosen(copy, here)
-        now = self._signals(copy, here, action, info, terminated, chosen_with)
-        there = None if terminated else self._arrive(copy, obs, info)
-        if here.lam is not None:
-            now = signals.with_lams(now, here.lam, (there and there.lam) or 0.0)
-        learned = Learned(here.x, there and there.x, now)
-        self._learn(stream, learned)
-        stream.position = None if truncated else there
+        if self._behavior_varies and chosen_with is None:
+            position = self._with_latest_behavior(env_index, position)
+
+        step_signals = self._parser.signals(env_index, position, action, info, terminated, chosen_with)
+        next_position = None if terminated else self._arrive(env_index, obs, info)
+        if position.lam is not None:
+            lam_next = 0.0 if next_position is None else next_position.lam or 0.0
+            step_signals = signals.with_lams(step_signals, position.lam, lam_next)
+        x_next = None if next_position is None else next_position.x
+        self.model.learn(env_index, position.x, x_next, step_signals)
+        if self._has_densities:
+            self.checks.observe_ratios(step_signals)
+
+        problem.unstarted.discard(env_index)
+        if next_position is not None and not truncated:
+            problem.positions[env_index] = next_position
         if truncated and not terminated:
-            core.no_fixed_point = core.no_fixed_point or _TIME_LIMIT
+            problem.no_fixed_point = problem.no_fixed_point or _TIME_LIMIT
         if chosen_with is not None:
-            core.no_fixed_point = OTHER_BEHAVIOR
-        return learned
+            problem.no_fixed_point = OTHER_BEHAVIOR
+        return FedTransition(position.x, x_next, step_signals)
 
-    def compare(self, outcomes: Sequence[step_records.Outcome]) -> None:
-        changes = self.receipts.changes(outcomes)
-        if step_records.ACTIONS in changes:
-            self._disown_task("the actions")
-            self.warn_changed_actions()
-        for what in sorted(changes - {step_records.ACTIONS}):
-            effect = (
-                "merges steps, and info describes only the last" if what == step_records.STEPS else "changes the reward"
-            )
-            self._warn(
-                WrapperWarning,
-                f"a wrapper in {self._host} {effect}. The cumulants and discounts come from beneath it, so the "
-                "predictions don't follow. Put it inside PredictionWrapper.",
-            )
+    def abandon(self, env_index: int) -> None:
+        """Forget an env's episode, because it has taken steps that were not seen."""
+        self.problem.positions.pop(env_index, None)
+        self.model.reset(env_index)
 
-    def test_choice(self, policy: Any, action: Any) -> None:
-        """Gather evidence on whether a model really draws its actions from `policy`. Call it for one copy only."""
-        if BehaviorMismatchWarning not in self._warned and self._core.mismatch.rejects_choice(policy, action):
-            self._warn_mismatch("the actions don't follow it")
-
-    def _checked_behavior(self, policy: Any) -> Any:
-        """One state's behaviour, in the form that a `Position` holds."""
-        raise NotImplementedError
-
-    def _position(self, obs: Any, info: Info, behavior: Any) -> Position:
-        """The state just reached. `behavior` replaces the stated one, unless it is None."""
-        raise NotImplementedError
-
-    def _signals(self, copy: int, here: Position, action: Any, info: Info, terminated: bool, chosen_with: Any) -> Array:
-        raise NotImplementedError
-
-    def _learn(self, stream: Stream, step: Learned) -> None:
-        self._core.learn(stream, *step)
-
-    def _arrive(self, copy: int, obs: Any, info: Info) -> Position:
-        varies = callable(self.behavior)
-        here = self._position(obs, info, self._behavior_at(obs) if varies else self.behavior)
-        if (lam := self._core.lam_at(obs)) is not None:
-            here = here._replace(lam=lam)
-        if varies:
-            self._seen[copy] = here, deepcopy(obs)
-        return here
+    def _arrive(self, env_index: int, obs: Any, info: Info) -> Position:
+        problem = self.problem
+        behavior = self._behavior_at(obs) if self._behavior_varies else self.behavior
+        position = self._parser.position(env_index, obs, info, behavior)
+        if problem.shape is None:
+            problem.set_shape(self.model, len(position.interest), len(position.x))
+        if problem.lam is not None:
+            position = position._replace(lam=problem.lam_at(obs))
+        if self._behavior_varies:
+            self._arrivals[env_index] = position, deepcopy(obs)
+        return position
 
     def _behavior_at(self, obs: Any) -> Any:
-        return self._checked_behavior(evaluate("behavior", self.behavior, obs))
+        return self._parser.checked_behavior(evaluate("behavior", self.behavior, obs))
 
-    def _as_chosen(self, copy: int, here: Position) -> Position:
-        """Ask `behavior` again, because the agent may have trained between arriving and choosing."""
-        position, obs = self._seen.get(copy, (None, None))
-        if position is not here:  # a loaded position has no observation
-            return here
-        return here._replace(behavior=self._behavior_at(obs))
-
-    def _disown_task(self, what: str) -> None:
-        if self._script:
-            self._core.task = self._script = None
-            self._core.no_task = f"a wrapper in {self._host} changes {what}, so the task's exact solutions don't apply"
-            if what == "the observations":
-                self._core.no_task += ". Put that wrapper outside the learner, or pass features="
-
-    def _warn(self, category: type[Warning], message: str) -> None:
-        if category not in self._warned:
-            self._warned.add(category)
-            user_warnings.warn(f"{self.learner.name}: {message}", category)
-
-    def _warn_mismatch(self, evidence: str) -> None:
-        self._warn(
-            BehaviorMismatchWarning,
-            f"actions are not being drawn from the stated behavior policy: {evidence}. Every ρ is then wrong. "
-            f"Pick actions with {self._how_to_sample}, or give the learner "
-            "behavior=, a function from the observation to the policy that you really use. "
-            "With Stable-Baselines3, use offpol_agents.sb3.PredictionCallback.",
-        )
-
-    def warn_changed_actions(self) -> None:
-        self._warn(
-            BehaviorMismatchWarning,
-            f"info describes another action than the one passed in, so an inner wrapper in {self._host} changes the "
-            "actions, and ρ is wrong. Put it inside PredictionWrapper.",
-        )
+    def _with_latest_behavior(self, env_index: int, position: Position) -> Position:
+        """Call `behavior` again, because the agent may have trained between arriving and choosing."""
+        arrival, obs = self._arrivals.get(env_index, (None, None))
+        if arrival is not position:  # a position from a file has no observation
+            return position
+        return position._replace(behavior=self._behavior_at(obs))

@@ -6,9 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, MismatchTest
+from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
+from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_agents.logs.writing.step_buffer import checked_action, held
-from offpol_agents.sources.info_parsing import state_of
+from offpol_agents.sources.info_fields import state_of
 from offpol_gym import checks, user_warnings
 from offpol_gym.distributions import Actions, BoundDistribution, is_distribution, place, uniform
 from offpol_gym.predictions.policies import Policy, evaluate, not_a_distribution

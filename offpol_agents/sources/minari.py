@@ -9,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents.sources.info_parsing import state_of
+from offpol_agents.sources.info_fields import state_of
 from offpol_agents.sources.logged_behavior import Behavior, Stated
 from offpol_agents.sources.recording import check_env
 from offpol_agents.system import extras

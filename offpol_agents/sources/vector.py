@@ -9,9 +9,8 @@ from gymnasium.vector import AutoresetMode, VectorEnv, VectorWrapper
 from gymnasium.vector.utils import iterate
 
 from offpol_agents.sources.consistency.step_records import Outcome
-from offpol_agents.sources.feeder import EnvHandle
-from offpol_agents.sources.hosts import follower_for
-from offpol_agents.sources.learner_mixin import LearnerMixin
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.learner_mixin import LearnerMixin, attach_learner
 from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS
 
 
@@ -52,7 +51,7 @@ class VectorLearner(LearnerMixin, VectorWrapper):
             raise ValueError('envs must say how it resets, in metadata["autoreset_mode"]')
         self._mode = AutoresetMode(mode)
         host = EnvHandle(envs.single_observation_space, envs.single_action_space, self._attribute, str(envs))
-        self._follower = follower_for(learner, host, **arguments)
+        self._learner, self._feeder = attach_learner(learner, host, **arguments)
 
     def _attribute(self, name: str) -> list[Any]:
         call = getattr(self.env.unwrapped, "call", None)
@@ -64,7 +63,7 @@ class VectorLearner(LearnerMixin, VectorWrapper):
         observations, infos = self.env.reset(seed=seed, options=options)
         for copy, obs in enumerate(iterate(self.observation_space, observations)):
             if mask is None or mask[copy]:
-                self._follower.begin(copy, obs, _row(infos, copy), seeded=seed is not None)
+                self._feeder.begin(copy, obs, _row(infos, copy), seeded=seed is not None)
         return observations, infos
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
@@ -76,14 +75,14 @@ class VectorLearner(LearnerMixin, VectorWrapper):
                 flags = bool(terminations[copy]), bool(truncations[copy])
                 restarted = any(flags) and self._mode is AutoresetMode.SAME_STEP
                 reached, info = (infos["final_obs"][copy], infos["final_info"]) if restarted else (obs, infos)
-                if self._follower.advance(copy, action, reached, *flags, _row(info, copy)):
+                if self._feeder.advance(copy, action, reached, *flags, _row(info, copy)):
                     outcomes.append(Outcome(copy, action, rewards[copy], restarted))
                 if restarted:
-                    self._follower.begin(copy, obs, _row(infos, copy))
+                    self._feeder.begin(copy, obs, _row(infos, copy))
                 done += 1
         finally:
             for copy in range(done, self.num_envs):  # after an error, these have moved on unseen
-                self.learner.reset(copy)
-        if self._follower.receipts.due(rewards):
-            self._follower.compare(outcomes)
+                self._feeder.abandon(copy)
+        if self._feeder.checks.records.due(rewards):
+            self._feeder.checks.compare_records(outcomes)
         return result

@@ -24,6 +24,3 @@ from offpol_agents.wrappers.learners import (
     TreeBackup,
     VTrace,
 )
-
-for _learner in LEARNERS:
-    _learner.__module__ = __name__  # a stored EnvSpec names this path, so it must outlast any file's name

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, ClassVar, SupportsFloat, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import gymnasium as gym
 import numpy as np
@@ -15,15 +15,14 @@ from offpol_agents.core.expected_updates import Update
 from offpol_agents.core.method import REQUIRED, ArgumentError, Method, suggestion
 from offpol_agents.features import Features
 from offpol_agents.rules import Rule, traces
-from offpol_agents.sources.feeder import OPTIONS
-from offpol_agents.sources.info_parsing import NO_CONTRACT
-from offpol_agents.sources.learner_mixin import LearnerMixin
-from offpol_agents.sources.single import Env, SingleEnv
+from offpol_agents.sources.env_handle import Env as Env
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.learner_mixin import OPTIONS, LearnerMixin, attach_learner
+from offpol_agents.wrappers.feeding import FeedingWrapper, require_predictions
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import actions_of
+from offpol_gym.entry_points import StableEntryPoint
 from offpol_gym.predictions import Policy
-from offpol_gym.wrapper_utils import layers
 
 StepSize = float | Callable[[int], float]
 Lambda = float | Callable[[Any], float]
@@ -54,13 +53,14 @@ _ARGUMENTS = {
 }
 
 
-class LearnerWrapper(LearnerMixin, gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class LearnerWrapper(LearnerMixin, FeedingWrapper, StableEntryPoint, gym.utils.RecordConstructorArgs):
     """Learns from the steps that pass through it, and changes none of them.
 
     `reset` clears the traces and keeps the weights. Truncation bootstraps from the last observation.
     """
 
     method: ClassVar[Method]
+    _entry_module = "offpol_agents.wrappers"
 
     def __init_subclass__(
         cls, rule: Rule | None = None, decay: traces.Decay | None = traces.importance_decay, **fixed: Any
@@ -88,26 +88,14 @@ class LearnerWrapper(LearnerMixin, gym.Wrapper[Any, Any, Any, Any], gym.utils.Re
         behavior: Policy | None = None,
         **params: Any,
     ) -> None:
-        gym.Wrapper.__init__(self, env)
-        actions_of(env.action_space)
-        # Other people's envs may emit the contract without declaring it; reset() checks those.
-        if all(type(layer).__module__.startswith("gymnasium.") for layer in layers(env)):
-            raise ValueError(
-                f"env does not follow the info contract: {env.unwrapped} has no predictions. {NO_CONTRACT}"
-            )
+        require_predictions(env)
         arguments = {**params, "features": features, "behavior": behavior}
         if initial_weights is not None:
             arguments["initial_weights"] = checks.array("initial_weights", initial_weights)
         recorded = {name: _plain(value) for name, value in arguments.items()}
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=True, **recorded)
-        self._source = SingleEnv(env, self.method, arguments)
-        self._follower = self._source.follower
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        return self._source.reset(self.env, seed, options)
-
-    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        return self._source.step(self.env, action)
+        self._learner, feeder = attach_learner(self.method, EnvHandle.of(env), **arguments)
+        FeedingWrapper.__init__(self, env, feeder)
 
     def fixed_point(self) -> Array:
         """The (K, d) weights at which this learner's expected update is zero, solved from the task."""

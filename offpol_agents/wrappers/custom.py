@@ -11,7 +11,7 @@ from offpol_agents.core.method import CHOICES, REQUIRED, Method, check_parameter
 from offpol_agents.engine.graph.row_by_row import batchable
 from offpol_agents.rules import Rule, State
 from offpol_agents.rules.base import Declared, Layout
-from offpol_agents.sources.feeder import OPTIONS
+from offpol_agents.sources.learner_mixin import OPTIONS
 from offpol_agents.wrappers.base import PLUMBING, Env, LearnerWrapper, StepSize, constructor
 from offpol_gym import checks
 

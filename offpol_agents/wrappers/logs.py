@@ -12,10 +12,11 @@ from offpol_agents.logs.writing.folder_writer import BATCH, Folder, Writer
 from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
 from offpol_agents.sources.logged_behavior import Behavior, Stated
 from offpol_agents.sources.recording import check_env
+from offpol_gym.entry_points import StableEntryPoint
 from offpol_gym.wrapper_utils import layers
 
 
-class LogWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class LogWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
     """Writes the steps that pass through it to a folder of Parquet files, which `read_log` reads.
 
     Each file appears whole, so a kill loses only the steps since the last one. `close()` writes the rest.
@@ -29,6 +30,8 @@ class LogWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
         append: add to a folder that already holds a log.
         info: the keys of `info` to keep. By default, all that hold a number, a word or an array.
     """
+
+    _entry_module = "offpol_agents"
 
     def __init__(
         self,
@@ -94,6 +97,3 @@ class LogWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArg
             self.flush()
         finally:
             super().close()
-
-
-LogWrapper.__module__ = "offpol_agents"  # a stored EnvSpec names this path, so it must outlast any file's name

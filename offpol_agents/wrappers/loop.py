@@ -8,7 +8,8 @@ import numpy as np
 
 from offpol_agents.core.expected_updates import empty_history
 from offpol_agents.core.linear_model import EARLY
-from offpol_agents.diagnostics.categories import MismatchTest
+from offpol_agents.core.problem import PredictionProblem
+from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_agents.sources.action_sampling import actor
 from offpol_agents.wrappers.base import Env, LearnerWrapper
 from offpol_gym import checks
@@ -26,17 +27,22 @@ def learner_in(env: Env) -> LearnerWrapper:
 
 def follow_behavior(env: Env, seed: int) -> Iterator[None]:
     """Reset the env now, then take one step of the behaviour for each item drawn."""
-    core = learner_in(env).learner.core
+    problem = learner_in(env).learner.core.problem
     for layer in layers(env):
         if isinstance(layer, LearnerWrapper):  # a seed used twice repeats its actions, which would look like a mismatch
-            layer.learner.core.mismatch = MismatchTest()
+            layer.learner.core.problem.mismatch = MismatchTest()
+    return behavior_steps(env, problem, seed)
+
+
+def behavior_steps(env: Env, problem: PredictionProblem, seed: int) -> Iterator[None]:
+    """`follow_behavior`, for an env in any `FeedingWrapper`. `problem` is that wrapper's, and holds the behavior."""
     seed = checks.integer("seed", seed)
     env.reset(seed=seed)
     act = actor(env, seed)
 
     def steps() -> Iterator[None]:
         while True:
-            position = core.stream(0).position
+            position = problem.positions.get(0)
             if position is None or position.behavior is None:
                 env.reset()
                 continue
@@ -82,11 +88,11 @@ def weight_history(env: Env, steps: int, seed: int = 0, every: int = 1) -> Array
     """
     steps, every = checks.integer("steps", steps), checks.integer("every", every, 1)
     core, stepper = learner_in(env).learner.core, follow_behavior(env, seed)
-    history = empty_history(core.require_weights(), steps, every)
+    history = empty_history(core.problem.require_shape(), steps, every)
     for step in range(steps + 1):
         if step:
             next(stepper)
         if step % every == 0:
             weights = core.weights(quietly=core.steps < EARLY)
-            history[step // every] = np.where(core.memory.lost[:, None], np.inf, weights)
+            history[step // every] = np.where(core.store.diverged[:, None], np.inf, weights)
     return history

@@ -85,7 +85,7 @@ def test_it_is_the_mean_of_many_sampled_updates(learner):
     task, steps = two_predictions(), 80_000 if learner is agents.AltLifeTD else 12_000  # its updates vary most
     w, h = np.random.default_rng(2).normal(size=(2, *task.initial_weights.shape))
     env = learner(TabularEnv(task), **workable(learner, alpha=0.2))
-    memory, stepper, samples = env.learner.core.memory, agents.wrappers.loop.follow_behavior(env, 0), []
+    memory, stepper, samples = env.learner.core.store, agents.wrappers.loop.follow_behavior(env, 0), []
     for _ in range(steps):
         memory.table("w")[:2], memory.table("h")[:2] = w.T, h.T
         next(stepper)
@@ -162,7 +162,7 @@ def test_what_cannot_be_averaged_is_refused(build, message):
 
 
 def test_traces_with_no_mean_are_refused(monkeypatch):
-    monkeypatch.setattr(agents.core.expectation, "_MOST_ROUNDS", 500)
+    monkeypatch.setattr(agents.core.expected_updates, "_MOST_ROUNDS", 500)
     with pytest.raises(ValueError, match="do not settle"):
         agents.ETDBeta(make("Baird"), 0.1, beta=1).expected_update()
 

@@ -16,7 +16,7 @@ from offpol_agents import (
     Learner,
     run,
 )
-from offpol_agents.diagnostics.categories import MismatchTest
+from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import NAMES, make, play, task_of
@@ -106,7 +106,7 @@ def test_a_positive_value_where_no_reward_is():
     assert len(caught) == 1
     env = TD(cliff(), alpha=0.1)
     run(env, 2000)
-    env.learner.core.memory.tables["w"][36] = 47
+    env.learner.core.store.tables["w"][36] = 47
     with pytest.warns(ImpossiblePredictionWarning, match="gives 47 for this observation"):
         env.predict(36)
 

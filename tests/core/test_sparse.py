@@ -221,7 +221,7 @@ def test_least_squares_on_ten_thousand_tiles_has_the_least_norm(monkeypatch):
     agents.run(env, 1500)
     weights, peak = env.weights[0], tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    matrix, b = env.learner.core.sums.matrices[0], env.learner.core.memory.read("h")[:, 0]
+    matrix, b = env.learner.core.sums.matrices[0], env.learner.core.store.read("h")[:, 0]
     seen = np.unique(matrix.tocoo().col)
     assert_allclose(weights[seen], np.linalg.pinv(matrix[seen][:, seen].toarray(), 1e-11) @ b[seen], atol=1e-7)
     assert np.count_nonzero(weights) <= len(seen) and peak < 8 * 10_000**2 / 10
@@ -263,7 +263,7 @@ def test_traces_are_dropped_and_unused_vectors_never_made():
         ends = SparseVector([step], SIZE), SparseVector([step + 1], SIZE)
         learner.update(*ends, cumulants=1, discounts=0.5, target_probs=1, behavior_prob=1)
         assert min(step, 27) <= len(learner.core.stream(0).held) <= 27 + 2 * 24
-    assert list(learner.core.memory.tables) == ["w"] and list(learner.core.stream(0).traces) == ["z"]
+    assert list(learner.core.store.tables) == ["w"] and list(learner.core.stream(0).traces) == ["z"]
 
 
 @pytest.mark.parametrize("work", [0, stepper.COMPILE_WORK])

@@ -133,7 +133,7 @@ def test_format_2_still_opens():
     learner.load(DATA / "learner-v2.npz")
     sparse_step(learner, 2, 1)
     assert_allclose(learner.weights[0, :4], [0.5 + 0.125, 0.25, 0.5, 0])
-    assert_allclose(learner.core.memory.read("h")[:3, 0], [0.125 + 0.125, 0.25, 0.5])
+    assert_allclose(learner.core.store.read("h")[:3, 0], [0.125 + 0.125, 0.25, 0.5])
 
 
 def tiled(learner):
@@ -151,10 +151,10 @@ SAMPLES = {
 def continued(make_learner, path):
     env = make_learner()
     env.load(path)
-    if position := env.learner.core.stream(0).position:
+    if position := env.learner.core.problem.positions.get(0):
         numbers = {"cumulants": 1, "discounts": 0.9, "target_probs": 1, "interest": 1}
         now = signals.table(numbers, 1.0, False, len(env.weights), None)
-        env.learner.core.learn(env.learner.core.stream(0), position.x, position.x, now)
+        env.learner.core.learn(0, position.x, position.x, now)
     return env.weights, env.learner.steps, env.learner.params
 
 

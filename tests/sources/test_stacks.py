@@ -12,8 +12,8 @@ from stable_baselines3.common import atari_wrappers
 from stable_baselines3.common.monitor import Monitor
 
 from offpol_agents import LSTD, TD, BehaviorMismatchWarning, Learner, WrapperWarning, run
-from offpol_agents.sources.feeder import EnvHandle
-from offpol_agents.sources.hosts import follower_for
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.learner_mixin import attach_learner
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction, PredictionWrapper
 
@@ -235,18 +235,18 @@ def test_an_envs_own_key_that_is_also_ours_is_replaced_aloud():
     assert (info["cumulants"].tolist(), info["interest"].tolist()) == ([0.05], [1])
 
 
-def test_a_new_source_needs_nothing_but_the_follower():
+def test_a_new_source_needs_nothing_but_the_feeder():
     """This one replays a recording."""
     env, learner = make("Collision"), Learner(TD, alpha=0.1)
-    follower = follower_for(
+    attached, feeder = attach_learner(
         TD, EnvHandle(env.observation_space, env.action_space, lambda name: [None], "a tape"), alpha=0.1
     )
     obs, info = env.reset(seed=0, options={"state": 5})
-    follower.begin(0, obs, info)
+    feeder.begin(0, obs, info)
     for _ in range(3):
         next_obs, _, terminated, truncated, info = env.step(0)
-        follower.advance(0, 0, next_obs, terminated, truncated, info)
+        feeder.advance(0, 0, next_obs, terminated, truncated, info)
         numbers = {key: info[key] for key in ("cumulants", "discounts", "target_probs", "behavior_prob")}
         learner.update(obs, next_obs, **numbers, terminated=terminated)
         obs = next_obs
-    assert learner.weights.any() and np.array_equal(follower.learner.weights, learner.weights)
+    assert learner.weights.any() and np.array_equal(attached.weights, learner.weights)

@@ -11,12 +11,13 @@ from offpol_agents import signals
 from offpol_agents.core.least_squares import Sums
 from offpol_agents.core.linear_model import LinearModel
 from offpol_agents.core.method import FUNCTIONS
+from offpol_agents.core.problem import Position
 from offpol_agents.core.saving import npz_format
 from offpol_agents.core.saving.npz_format import Expected, Snapshot, key
 from offpol_agents.core.stepper import Stepper
-from offpol_agents.core.trace_store import Position, Stream
+from offpol_agents.core.trace_store import Stream
 from offpol_agents.core.weight_store import WeightStore
-from offpol_agents.diagnostics.categories import MismatchTest
+from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_agents.diagnostics.value_bounds import ValueBounds
 from offpol_agents.features import OneHot, SparseVector
 from offpol_agents.rules.base import layout_of
@@ -28,7 +29,9 @@ _PREVIOUS = dict(zip(npz_format.PREVIOUS, (signals.DISCOUNT, signals.RHO, signal
 
 
 def expected(core: LinearModel) -> Expected:
-    return Expected(core.method.name, core.shape, None if core.task is None else core.task.features.shape)
+    return Expected(
+        core.method.name, core.problem.shape, None if core.problem.task is None else core.problem.task.features.shape
+    )
 
 
 def _stored_params(core: LinearModel) -> dict[str, Any]:
@@ -38,20 +41,20 @@ def _stored_params(core: LinearModel) -> dict[str, Any]:
 
 def _question(core: LinearModel) -> list[float] | None:
     """A summary of the task's true values, which differs, beyond rounding, between tasks whose answers do."""
-    if core.task is None:
+    if core.problem.task is None:
         return None
-    values = core.task.true_values.ravel()
+    values = core.problem.task.true_values.ravel()
     return [float(abs(values).sum()), float(values @ np.cos(np.arange(len(values))))]
 
 
 def take(core: LinearModel) -> Snapshot:
     """Its arrays may be views, so use it before the next step."""
-    weights, memory, one_hot = core.weights(), core.memory, core.encoder.one_hot
-    arrays = {"weights": weights, "diverged": memory.lost, "extremes": core.plausibility.extremes}
-    if memory.lost.any():
-        arrays["weights"] = np.where(memory.lost[:, None], np.inf, weights)
-    if core.task is not None:
-        arrays["features"] = core.task.features
+    weights, memory, one_hot = core.weights(), core.store, core.problem.encoder.one_hot
+    arrays = {"weights": weights, "diverged": memory.diverged, "extremes": core.value_bounds.extremes}
+    if memory.diverged.any():
+        arrays["weights"] = np.where(memory.diverged[:, None], np.inf, weights)
+    if core.problem.task is not None:
+        arrays["features"] = core.problem.task.features
     fields = [name for name in memory.tables if name != "w" or name in memory.scaled]
     arrays |= {key(name): memory.tables[name][: memory.size].T for name in fields}
     arrays |= {f"{key(name)}_probes": memory.tables[name][memory.size :].T for name in memory.scaled}
@@ -59,12 +62,12 @@ def take(core: LinearModel) -> Snapshot:
         "learner": core.method.name,
         "package_version": offpol_gym.__version__,
         "params": core.method.without_unset(_stored_params(core)),
-        "predictions": core.names,
-        "observation_shape": core.encoder.shape,
+        "predictions": core.problem.names,
+        "observation_shape": core.problem.encoder.shape,
         "one_hot": one_hot and astuple(one_hot),
-        "words": core.words,
-        "coder": core.encoder.identity,
-        "task": core.task is not None,
+        "words": core.problem.categories,
+        "coder": core.problem.encoder.identity,
+        "task": core.problem.task is not None,
         "question": _question(core),
         "steps": core.steps,
         "vectors": [name for name in fields if name in memory.layout.vectors],
@@ -73,8 +76,8 @@ def take(core: LinearModel) -> Snapshot:
         "probes": memory.rows - memory.size,
         "sums": core.sums and _take_sums(core.sums, arrays),
         "extremes": True,
-        "streams": [_take_stream(index, stream, memory, arrays) for index, stream in core.streams.items()],
-        "mismatch_test": core.mismatch.to_json(),
+        "streams": [_take_stream(core, index, arrays) for index in list(core.streams)],
+        "mismatch_test": core.problem.mismatch.to_json(),
     }
     return Snapshot(header, arrays)
 
@@ -92,7 +95,9 @@ def _take_sums(sums: Sums, arrays: dict[str, Any]) -> dict[str, Any]:
     return {"form": "sparse", "units": True, "entries": len(arrays["A_values"])}
 
 
-def _take_stream(index: int, stream: Stream, memory: WeightStore, arrays: dict[str, Any]) -> dict[str, Any]:
+def _take_stream(core: LinearModel, index: int, arrays: dict[str, Any]) -> dict[str, Any]:
+    stream = core.streams[index]
+    memory = core.store
     held = len(stream.held) if stream.sparse else None
     vectors = [name for name in stream.traces if name in memory.layout.traces]
     numbers = [name for name in stream.traces if name not in vectors]
@@ -107,7 +112,7 @@ def _take_stream(index: int, stream: Stream, memory: WeightStore, arrays: dict[s
         b = stream.previous.item(signals.B, 0)
         entry["b"] = None if math.isnan(b) else b
         own |= {name: stream.previous[row, :, None] for name, row in _PREVIOUS.items()}
-    if here := stream.position:
+    if here := core.problem.positions.get(index):
         entry |= {"behavior": None, "targets": None, "state": here.state}
         entry |= {} if here.lam is None else {"lam": here.lam}
         if isinstance(here.behavior, list):  # a distribution may be any object
@@ -134,9 +139,14 @@ def restore(core: LinearModel, saved: Snapshot) -> None:
         memory = _memory(core, saved, stepper.kept)
         sums = _sums(saved) if core.method.least_squares else None
         streams = {entry["index"]: _stream(entry, arrays, memory, stepper) for entry in header["streams"]}
-        plausibility = ValueBounds(core.method.name, count, None)
+        positions = {
+            entry["index"]: _position(entry, arrays, memory, stepper)
+            for entry in header["streams"]
+            if "state" in entry and ("lam" in entry or not stepper.varying_lam)
+        }
+        value_bounds = ValueBounds(core.method.name, count, None)
         # A file that doesn't say what was seen gives no grounds to call anything impossible.
-        plausibility.extremes = _table(arrays["extremes"].T) if header["extremes"] else plausibility.extremes * np.nan
+        value_bounds.extremes = _table(arrays["extremes"].T) if header["extremes"] else value_bounds.extremes * np.nan
         mismatch = MismatchTest.from_json(header["mismatch_test"])
         steps = checks.integer("steps", header["steps"])
         shape = header["observation_shape"] and tuple(checks.integer("a shape", n) for n in header["observation_shape"])
@@ -144,28 +154,33 @@ def restore(core: LinearModel, saved: Snapshot) -> None:
         words = {kind: list(map(str, names)) for kind, names in dict(header.get("words", {})).items()}
     if changes:
         user_warnings.warn(f"{origin}: {'. '.join(changes)}")
-    core.streams = streams | _elsewhere(core, streams)
-    core.params, core.stepper, core.memory, core.sums = params, stepper, memory, sums
-    core.shape, core.steps, core.plausibility, core.mismatch = (count, size), steps, plausibility, mismatch
-    if core.encoder.shape is None:
-        core.encoder.shape = shape
-    if core.encoder.features is None:
-        core.encoder.one_hot = one_hot
-    core.words = words
+    _restore_episodes(core, streams, positions)
+    core.params, core.stepper, core.store, core.sums = params, stepper, memory, sums
+    core.problem.shape, core.steps, core.value_bounds, core.problem.mismatch = (
+        (count, size),
+        steps,
+        value_bounds,
+        mismatch,
+    )
+    if core.problem.encoder.shape is None:
+        core.problem.encoder.shape = shape
+    if core.problem.encoder.features is None:
+        core.problem.encoder.one_hot = one_hot
+    core.problem.categories = words
 
 
 def _check_fit(core: LinearModel, saved: Snapshot) -> None:
     header, arrays, origin = saved
     npz_format.check_fit(origin, header["learner"], arrays["weights"].shape, expected(core))
-    names = core.names
+    names = core.problem.names
     if names and (len(names) != len(arrays["weights"]) or tuple(header["predictions"] or names) != names):
         raise ValueError(
             f"{origin} holds the predictions {header['predictions']!s:.300}, and this learner has {list(names)!s:.300}"
         )
-    if len({header["coder"], core.encoder.identity} - {None}) > 1:
+    if len({header["coder"], core.problem.encoder.identity} - {None}) > 1:
         raise npz_format.other_features(origin)
-    if core.task is not None and "features" in arrays:
-        theirs, ours = arrays["features"], core.task.features
+    if core.problem.task is not None and "features" in arrays:
+        theirs, ours = arrays["features"], core.problem.task.features
         if theirs.shape != ours.shape or not (abs(theirs - ours) <= 1e-9 * abs(ours).max(0)).all():
             raise npz_format.other_features(origin)
 
@@ -181,7 +196,7 @@ def _params(core: LinearModel, stored: dict[str, Any]) -> tuple[dict[str, Any], 
         for name, value in stored.items()
         if value != own[name]
     ]
-    return core.method.parameters(chosen, core.task), changes
+    return core.method.parameters(chosen, core.problem.task), changes
 
 
 def _table(stored: Any) -> Array:
@@ -208,7 +223,7 @@ def _memory(core: LinearModel, saved: Snapshot, kept: tuple[str, ...]) -> Weight
     memory.use_scales(scaled)
     for name in scaled:
         memory.tables[name][memory.size :] = arrays[f"{key(name)}_probes"].T
-    memory.lose(lost)
+    memory.mark_diverged(lost)
     return memory
 
 
@@ -252,35 +267,39 @@ def _stream(entry: dict[str, Any], arrays: dict[str, Any], memory: WeightStore, 
         stream.previous[signals.B] = math.nan if entry["b"] is None else checks.number("b", entry["b"], 0)
         for name, row in _PREVIOUS.items():
             stream.previous[row] = own(name)[:, 0]
-    if "state" in entry and ("lam" in entry or not stepper.varying_lam):
-        x = checks.finite_array("x", own("x"))
-        behavior = targets = None
-        if entry["behavior"] is not None:
-            behavior = checks.distribution("behavior", entry["behavior"]).tolist()
-            targets = checks.finite_array("targets", entry["targets"]).reshape(len(behavior), memory.count).T
-        stream.position = Position(
-            x=x if entry["active"] is None else SparseVector(own("x_indices"), memory.size, x),
-            interest=signals.column("interest", own("interest"), memory.count, None),
-            behavior=behavior,
-            targets=targets,
-            state=checks.integer("state", entry["state"], -(2**63)),
-            lam=checks.number("lam", entry["lam"], 0, 1) if stepper.varying_lam else None,
-        )
     return stream
 
 
-def _elsewhere(core: LinearModel, saved: dict[int, Stream]) -> dict[int, Stream]:
-    """Envs that are known to stand somewhere else than in the snapshot go on from there, without its traces.
+def _position(entry: dict[str, Any], arrays: dict[str, Any], store: WeightStore, stepper: Stepper) -> Position:
+    index = entry["index"]
+    x = checks.finite_array("x", arrays[f"x_{index}"])
+    behavior = targets = None
+    if entry["behavior"] is not None:
+        behavior = checks.distribution("behavior", entry["behavior"]).tolist()
+        targets = checks.finite_array("targets", entry["targets"]).reshape(len(behavior), store.count).T
+    return Position(
+        x=x if entry["active"] is None else SparseVector(arrays[f"x_indices_{index}"], store.size, x),
+        interest=signals.column("interest", arrays[f"interest_{index}"], store.count, None),
+        behavior=behavior,
+        targets=targets,
+        state=checks.integer("state", entry["state"], -(2**63)),
+        lam=checks.number("lam", entry["lam"], 0, 1) if stepper.varying_lam else None,
+    )
 
-    Those that stand in the same place keep their distributions, which a snapshot does not hold.
+
+def _restore_episodes(core: LinearModel, streams: dict[int, Stream], positions: dict[int, Position]) -> None:
+    """An env that is known to be in another state than the snapshot's goes on from there, without the saved traces.
+
+    One that is in the same state keeps its distributions, which a snapshot does not hold.
     """
-    moved = {}
-    for index, own in core.streams.items():
-        here, there = own.position, saved[index].position if index in saved else None
-        if here and not (there and here.state == there.state and np.array_equal(here.x, there.x)):
-            moved[index] = Stream(layout_of(core.method.rule))
-            moved[index].position = here
-        elif here and there and there.behavior is None:
-            moved[index] = saved[index]
-            moved[index].position = here
-    return moved
+    problem = core.problem
+    for index, current in problem.positions.items():
+        saved = positions.get(index)
+        if saved is None or current.state != saved.state or not np.array_equal(current.x, saved.x):
+            streams[index] = Stream(layout_of(core.method.rule))
+            positions[index] = current
+        elif saved.behavior is None:
+            positions[index] = current
+    core.streams = streams
+    problem.positions = positions
+    problem.unstarted = {index for index, stream in streams.items() if stream.age == 0}

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from offpol_agents import signals
-from offpol_agents.core.trace_store import Position
-from offpol_agents.sources.info_parsing import Info
+from offpol_agents.core.problem import Position
+from offpol_agents.sources.info_fields import Info
 from offpol_gym.checks import Array
 from offpol_gym.distributions import BoundDistribution, Gaussian
 from offpol_gym.quadratic import pole, polynomials
@@ -38,40 +38,42 @@ class PoleModelCheck:
 
     def __init__(self, task: LinearQuadraticTask) -> None:
         self._task = task
-        self._states: dict[int, State] = {}  # where each copy stands
+        self._states: dict[int, State] = {}  # where each env_index stands
 
-    def objection_to_arrival(self, copy: int, obs: Any, info: Info, here: Position) -> str | None:
+    def arrival_mismatch(self, env_index: int, obs: Any, info: Info, position: Position) -> str | None:
         """The behaviour may differ: the true values don't depend on it."""
         state = _state_in(info)
         if state is None:
             return 'info["state"]'
-        self._states[copy] = state
+        self._states[env_index] = state
         given, expected = np.ravel(obs).tolist(), polynomials.monomials_at(*state)
         if given != expected and not (len(given) == len(expected) and all(map(_near, given, expected))):
             return "the observations"
-        if not (_is_policy(here.targets[0], self._task.target, state) and here.interest.item(0) == 1):
+        if not (_is_policy(position.targets[0], self._task.target, state) and position.interest.item(0) == 1):
             return "the target policies or the interest"
         return None
 
-    def objection_to_step(self, copy: int, point: Array, info: Info, terminated: bool, now: Array) -> str | None:
+    def step_mismatch(
+        self, env_index: int, position: Position, action: Array, info: Info, terminated: bool, step_signals: Array
+    ) -> str | None:
         if terminated:
             return "when episodes terminate"
-        state, reached = self._states.get(copy), _state_in(info)
+        state, reached = self._states.get(env_index), _state_in(info)
         if state is None or reached is None:  # the arrival objects to that
             return None
-        action = point.item(0)
-        angle, speed = pole.calm_step(*state, action)
+        torque = action.item(0)
+        angle, speed = pole.calm_step(*state, torque)
         if abs(reached[0] - angle) > ROUNDING or abs(reached[1] - speed) > pole.STRONGEST_GUST:
             return "the actions, or where they lead"
-        reward, discount = now.item(signals.REWARD, 0), now.item(signals.DISCOUNT, 0)
-        if not (_near(reward, pole.reward(*state, action)) and _near(discount, self._task.gamma)):
+        reward, discount = step_signals.item(signals.REWARD, 0), step_signals.item(signals.DISCOUNT, 0)
+        if not (_near(reward, pole.reward(*state, torque)) and _near(discount, self._task.gamma)):
             return "the actions, cumulants or discounts"
         return None
 
-    def follows_behavior(self, copy: int, here: Position) -> bool:
-        return _is_policy(here.behavior, self._task.behavior, self._states[copy])
+    def follows_behavior(self, env_index: int, position: Position) -> bool:
+        return _is_policy(position.behavior, self._task.behavior, self._states[env_index])
 
-    def odd_start(self, state: int) -> bool:
+    def is_irregular_start(self, state: int) -> bool:
         """The pole's states have no numbers to test."""
         return False
 

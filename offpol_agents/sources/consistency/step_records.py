@@ -24,7 +24,7 @@ class Outcome(NamedTuple):
     restarted: bool = False  # the host has already reset this copy
 
 
-class Receipts:
+class StepRecordCheck:
     """Asking a copy in another process is slow, so only some steps are compared."""
 
     def __init__(self, attribute: Callable[[str], list[Any]]) -> None:

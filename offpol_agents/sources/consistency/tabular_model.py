@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offpol_agents import signals
-from offpol_agents.core.trace_store import Position
-from offpol_agents.diagnostics.categories import MismatchTest
-from offpol_agents.sources.info_parsing import Info, close, state_of
+from offpol_agents.core.problem import Position
+from offpol_agents.diagnostics.mismatch import MismatchTest
+from offpol_agents.sources.info_fields import Info, close, state_of
 from offpol_gym.checks import Array
 from offpol_gym.tabular.task import TabularTask
 
@@ -58,18 +58,21 @@ class TabularModelCheck:
             pass
         return None
 
-    def objection_to_arrival(self, obs: Any, info: Info, here: Position) -> str | None:
+    def arrival_mismatch(self, env_index: int, obs: Any, info: Info, position: Position) -> str | None:
         """What a wrapper has changed, if anything. The behaviour may differ: the true values don't depend on it."""
         task, state = self._task, state_of(info)
         if state is None or not 0 <= state < task.num_states:
             return 'info["state"]'
         if not close(obs, task.features[state]):
             return "the observations"
-        if not (close(here.targets, task.targets[:, state]) and close(here.interest, task.interest[:, state])):
+        if not (close(position.targets, task.targets[:, state]) and close(position.interest, task.interest[:, state])):
             return "the target policies or the interest"
         return None
 
-    def objection_to_step(self, state: int, action: int, info: Info, terminated: bool, now: Array) -> str | None:
+    def step_mismatch(
+        self, env_index: int, position: Position, action: int, info: Info, terminated: bool, step_signals: Array
+    ) -> str | None:
+        state = position.state
         following = state_of(info)
         lines = [] if following is None else self._outcomes(state, action, following)
         if not lines:
@@ -77,14 +80,14 @@ class TabularModelCheck:
         if terminated != (following == self._task.num_states):
             return "when episodes terminate"
         rows = [signals.REWARD, signals.DISCOUNT, signals.PI]
-        if not any(close(now[rows], line.checked[rows]) for line in lines):
+        if not any(close(step_signals[rows], line.checked[rows]) for line in lines):
             return "the actions, cumulants or discounts"
         return None
 
-    def follows_behavior(self, here: Position) -> bool:
-        return close(here.behavior, self._task.behavior[here.state], 1e-4)
+    def follows_behavior(self, env_index: int, position: Position) -> bool:
+        return close(position.behavior, self._task.behavior[position.state], 1e-4)
 
-    def odd_start(self, state: int) -> bool:
+    def is_irregular_start(self, state: int) -> bool:
         """Whether episodes are not starting as the task's do."""
         return self._start_test.rejects(self._starts, state, 0)
 
@@ -94,8 +97,8 @@ class TabularModelCheck:
             raise IndexError(state)
         x, targets, interest = task.features[state].copy(), task.targets[:, state], task.interest[:, state]
         info = {"behavior_policy": task.behavior[state], "target_policies": targets, "interest": interest}
-        here = Position(x, interest, task.behavior[state].tolist(), targets, int(state))
-        self._arrivals[state] = _Line(_raw_arrival(x, info), here)
+        position = Position(x, interest, task.behavior[state].tolist(), targets, int(state))
+        self._arrivals[state] = _Line(_raw_arrival(x, info), position)
         return self._arrivals[state]
 
     def _outcomes(self, state: int, action: int, following: int) -> list[_Line]:

@@ -15,10 +15,8 @@ from offpol_agents.core.saving import npz_format, snapshot
 from offpol_agents.diagnostics.categories import uncovered
 from offpol_agents.features import OneHot
 from offpol_agents.sources.consistency.step_records import Outcome, same_action
-from offpol_agents.sources.discrete_actions import DiscreteFeeder
-from offpol_agents.sources.feeder import OPTIONS, EnvHandle
-from offpol_agents.sources.hosts import follower_for
-from offpol_agents.sources.learner_mixin import LearnerMixin
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.learner_mixin import OPTIONS, LearnerMixin, attach_learner
 from offpol_agents.sources.sb3 import discrete_policies
 from offpol_agents.sources.sb3.base_callback import CHECK_EVERY, StepCallback
 from offpol_agents.sources.sb3.choices import Choices
@@ -89,7 +87,7 @@ class PredictionCallback(LearnerMixin, StepCallback):
             raise ValueError("the callback has no weights yet: pass it to model.learn(), or load() a file")
         self._learn_queued()
         self._check_share_followed()
-        return self._follower.learner
+        return self._learner
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Continue from a saved file, with its parameters. A file that doesn't fit changes nothing."""
@@ -113,69 +111,74 @@ class PredictionCallback(LearnerMixin, StepCallback):
         return Learner(self._method, **{**psi, **given})
 
     def _attach(self) -> None:
-        follower = follower_for(self._method, _host(self.training_env), **self._arguments)
+        learner, feeder = attach_learner(self._method, _host(self.training_env), **self._arguments)
         if self._loaded is not None:
-            snapshot.restore(follower.learner.core, self._loaded[1])
-        elif self._tap is not None and self.learner.core.shape:  # the same predictions, on other envs
-            snapshot.restore(follower.learner.core, snapshot.take(self.learner.core))
-        self._follower, self._loaded = follower, None
+            snapshot.restore(learner.core, self._loaded[1])
+        elif self._tap is not None and self.learner.core.problem.shape:  # the same predictions, on other envs
+            snapshot.restore(learner.core, snapshot.take(self.learner.core))
+        self._learner = learner
+        self._feeder = feeder
+        self._loaded = None
 
     def _catch_up(self, tap: VecEnvRecorder, resume: bool) -> None:
         """Start from wherever the envs are. `resume` keeps loaded traces that were saved at this very spot."""
         self._learn_queued()
-        core = self._follower.learner.core
+        core = self._learner.core
         for copy in range(self.training_env.num_envs):
-            place, here = tap.places[copy] if tap.places else None, self._follower.position(copy)
+            place, here = tap.places[copy] if tap.places else None, core.problem.positions.get(copy)
             if place is None:
-                core.stream(copy).clear()
-            elif place.fresh or not resume or here is None or not np.array_equal(here.x, core.encode(place.obs)):
-                self._follower.begin(copy, place.obs, place.info, seeded=True)
+                self._feeder.abandon(copy)
+            elif (
+                place.fresh or not resume or here is None or not np.array_equal(here.x, core.problem.encode(place.obs))
+            ):
+                self._feeder.begin(copy, place.obs, place.info, seeded=True)
         self._before = tap.places
 
     def _follow(self, tap: VecEnvRecorder, choices: Callable[[], Choices]) -> None:
-        follower, copies = self._follower, range(len(tap.moves))
-        if self.n_calls % CHECK_EVERY == 0 and isinstance(follower, DiscreteFeeder) and self._before:
-            self._check_coverage(follower)
+        feeder, copies = self._feeder, range(len(tap.moves))
+        if self.n_calls % CHECK_EVERY == 0 and isinstance(self._actions, range) and self._before:
+            self._check_coverage()
         self._queue.append(_Queued(choices, tap.actions, tap.moves, tap.places))
-        if follower.receipts.due(tap.rewards):
+        if feeder.checks.records.due(tap.rewards):
             restarted = [place.fresh for place in tap.places]
-            follower.compare(list(map(Outcome, copies, tap.actions, tap.rewards, restarted)))
-        if len(self._queue) * len(copies) >= _QUEUE or follower.behavior is not None:
+            feeder.checks.compare_records(list(map(Outcome, copies, tap.actions, tap.rewards, restarted)))
+        if len(self._queue) * len(copies) >= _QUEUE or feeder.behavior is not None:
             self._learn_queued()
         self._before = tap.places
 
     def _learn_queued(self) -> None:
         """In order, and before the model trains or anyone reads the weights, so the delay can't be seen."""
-        queue, self._queue, core = self._queue, [], self._follower.learner.core
+        queue, self._queue, core = self._queue, [], self._learner.core
         try:
             choices = [queued.choices() for queued in queue]  # cheaper in a row, like the updates
-            with core.encoder.ahead([move.obs for queued in queue for move in queued.moves]):
+            with core.problem.encoder.ahead([move.obs for queued in queue for move in queued.moves]):
                 for queued, chosen in zip(queue, choices, strict=True):
                     self._learn_from(queued, chosen)
         except BaseException:
             core.streams.clear()  # the envs have moved on unseen
+            core.problem.positions.clear()
             raise
 
     def _learn_from(self, queued: _Queued, chosen: Choices) -> None:
-        follower = self._follower
+        feeder = self._feeder
         unchanged = all(map(same_action, chosen.sent, queued.received))
         if not unchanged:
-            follower.warn_changed_actions()
-        if chosen.unverified is not None and follower.behavior is None:  # a subclass may explore in its own way
-            follower.test_choice(chosen.unverified, chosen.actions[0])
+            feeder.checks.warn_changed_actions()
+        if chosen.unverified is not None and feeder.behavior is None:  # a subclass may explore in its own way
+            feeder.checks.test_choice(chosen.unverified, chosen.actions[0])
         actions = chosen.actions if unchanged else queued.received
         for copy, (move, place) in enumerate(zip(queued.moves, queued.places, strict=True)):
-            b = chosen.chosen_with[copy] if follower.behavior is None else None
-            if step := follower.advance(copy, actions[copy], move.obs, move.terminated, move.truncated, move.info, b):
-                self._statistics.add(follower.learner, step)
+            b = chosen.chosen_with[copy] if feeder.behavior is None else None
+            if step := feeder.advance(copy, actions[copy], move.obs, move.terminated, move.truncated, move.info, b):
+                self._statistics.add(self._learner, step)
             if place.fresh:
-                follower.begin(copy, place.obs, place.info)
+                feeder.begin(copy, place.obs, place.info)
 
     def _on_training_end(self) -> None:
         self._learn_queued()
         self._check_share_followed()
 
-    def _check_coverage(self, follower: DiscreteFeeder) -> None:
+    def _check_coverage(self) -> None:
         """The taken action says nothing of those never taken, so now and then ask for all of them."""
         targets = np.array([place.info["target_policies"] for place in self._before])
         failed = uncovered(
@@ -184,7 +187,9 @@ class PredictionCallback(LearnerMixin, StepCallback):
         self._coverage.extend(failed)
         if failed.any():
             for k in np.flatnonzero(np.sum(self._coverage, 0) >= _UNCOVERED_CHECKS[0])[:1]:
-                follower.warn_uncovered(k, f"now (almost) never takes, with ρ of {_UNCOVERED_RHO:g} or more,")
+                self._feeder.checks.warn_uncovered(
+                    int(k), f"now (almost) never takes, with ρ of {_UNCOVERED_RHO:g} or more,"
+                )
 
     def _on_rollout_end(self) -> None:
         for name, value in self._statistics.summary(self.learner).items():

@@ -6,7 +6,8 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, MismatchTest
+from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
+from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_agents.logs.writing.folder_writer import BATCH, Folder, Writer
 from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps, info_keys
 from offpol_agents.sources.logged_behavior import as_logged

@@ -7,7 +7,7 @@ import numpy as np
 
 from offpol_agents import signals
 from offpol_agents.core.learner import Learner
-from offpol_agents.sources.feeder import Learned
+from offpol_agents.sources.feeder import FedTransition
 
 _WINDOW = 512
 _BATCH = 16
@@ -24,10 +24,10 @@ class Statistics:
     """Transitions are reduced in small batches, so a TD error uses weights at most 16 steps newer."""
 
     def __init__(self) -> None:
-        self._pending: list[Learned] = []
+        self._pending: list[FedTransition] = []
         self._batches: deque[_Sums] = deque(maxlen=_WINDOW // _BATCH)
 
-    def add(self, learner: Learner, step: Learned) -> None:
+    def add(self, learner: Learner, step: FedTransition) -> None:
         self._pending.append(step)
         if len(self._pending) == _BATCH:
             self._reduce(learner)
@@ -37,7 +37,7 @@ class Statistics:
         steps, self._pending = self._pending, []
         now = np.array([step.signals for step in steps]).swapaxes(0, 1)
         ends = [step.x for step in steps] + [step.x if step.x_next is None else step.x_next for step in steps]
-        before, after = learner.core.memory.values(ends).reshape(2, len(steps), -1)
+        before, after = learner.core.store.values(ends).reshape(2, len(steps), -1)
         errors = now[signals.REWARD] + now[signals.DISCOUNT] * after - before
         counted, rho = now[signals.INTEREST] > 0, now[signals.RHO]
         self._batches.append(_Sums(counted.sum(), (errors[counted] ** 2).sum(), rho[counted].sum(), rho.max()))

@@ -7,9 +7,10 @@ import numpy as np
 
 from offpol_agents.core.linear_model import LinearModel
 from offpol_agents.core.method import Method
+from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.stepper import COMPILE_WORK, Stepper
+from offpol_agents.engine import switch
 from offpol_agents.engine.graph.tracing import Body, Program
-from offpol_agents.features import Encoder
 from offpol_agents.rules import Params
 from offpol_agents.rules.base import layout_of
 from offpol_gym.checks import Array
@@ -42,7 +43,7 @@ class _Stepper(Stepper):
         self.columns = {name: np.repeat([float(s[name]) for s in settings], count) for name in numbers}
         self._namespace = Params(**{**first, **{name: column[:, None] for name, column in self.columns.items()}})
         self._numbers = np.zeros(0)
-        self._program = None if program is None else _with_parameters_as_state(program)
+        self._program = None if program is None or switch.compiling_is_off() else _with_parameters_as_state(program)
         self.kept = layout_of(method.rule).fields
         if self._program is not None:
             self.kept = tuple(name for name, _ in self._program.general.outputs)
@@ -66,23 +67,22 @@ class Columns(LinearModel):
     """Column s × K + k is prediction k under setting s. With no `program`, the rule runs on NumPy."""
 
     def __init__(self, method: Method, program: Program | None, settings: Settings, count: int) -> None:
-        super().__init__(
-            method, {name: settings[0].get(name) for name in method.defaults}, Encoder(None), None, None, None
-        )
+        params = method.parameters({name: settings[0].get(name) for name in method.defaults}, None)
+        super().__init__(method, params, PredictionProblem(method.name))
         self.stepper = stepper = _Stepper(method, program, settings, count)
         self._columns, self._settings, self._count = stepper.columns, len(settings), count
 
     def begin(self, size: int, initial: Array | None) -> None:
         self._initial = None if initial is None else np.tile(initial, (self._settings, 1))
-        self.allocate(self._settings * self._count, size)
-        self.plausibility = _Unwatched()  # type: ignore[assignment]
+        self.problem.set_shape(self, self._settings * self._count, size)
+        self.value_bounds = _Unwatched()  # type: ignore[assignment]
         for name, column in self._columns.items():
-            self.memory.table(_field(name))[0] = column
+            self.store.table(_field(name))[0] = column
 
     def diverged(self) -> Any:
         """For each setting, whether any of its predictions has."""
-        return self.memory.lost.reshape(self._settings, self._count).any(1)
+        return self.store.diverged.reshape(self._settings, self._count).any(1)
 
-    def lose(self, lost: Any) -> None:
-        if (fresh := lost & ~self.memory.lost).any():
-            self.memory.lose(fresh)
+    def mark_diverged(self, lost: Any) -> None:
+        if (fresh := lost & ~self.store.diverged).any():
+            self.store.mark_diverged(fresh)

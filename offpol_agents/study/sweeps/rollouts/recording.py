@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from offpol_agents.core.trace_store import Position, Stream
+from offpol_agents.core.problem import Position, PredictionProblem
 from offpol_agents.features import Vector
 from offpol_agents.features.sparse import from_dense
+from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.feeder import EnvProblem, TransitionFeeder
 from offpol_agents.study.sweeps.rollouts.snapshots import World
-from offpol_agents.wrappers import TD
-from offpol_agents.wrappers.loop import follow_behavior
+from offpol_agents.wrappers.feeding import FeedingWrapper, require_predictions
+from offpol_agents.wrappers.loop import behavior_steps
 from offpol_gym.checks import Array
 
 
@@ -47,53 +49,84 @@ def digest_of(recording: Recording) -> str:
     return digest(recording.features, recording.first, recording.terminated, recording.signals)
 
 
-class Recorder:
-    """A learner's wrapper that writes each step down in place of learning it. So its checks and loop are `run`'s."""
+class _TransitionList:
+    """A `TransitionSink` that keeps one stream's transitions. Each state's features are kept once."""
 
-    def __init__(self, world: World, seed: int, sparse: bool) -> None:
-        wrapper = TD(world.env, alpha=0.0, features=world.features)
-        wrapper.learner.name = "sweep"
-        self.task = wrapper.learner.task
-        self._core, self._sparse = wrapper.learner.core, sparse
-        self._core.learn = self._write  # type: ignore[method-assign]
-        self._vectors: list[Vector] = []
-        self._first: list[bool] = []
-        self._terminated: list[bool] = []
-        self._signals: list[Array] = []
-        self._steps = follow_behavior(wrapper, seed)
+    def __init__(self, sparse: bool) -> None:
+        self.vectors: list[Vector] = []
+        self.first: list[bool] = []
+        self.terminated: list[bool] = []
+        self.signals: list[Array] = []
+        self.sparse = sparse
+        self._is_first = True
 
-    @property
-    def no_task(self) -> str | None:
-        """Why the learner has no task, if it has none. It drops `task` as soon as a step departs from it."""
-        return self._core.no_task if self._core.task is None else None
+    def allocate(self, count: int, size: int) -> None:
+        """The lists grow as they need to."""
 
-    @property
-    def position(self) -> Position:
-        position = self._core.stream(0).position
-        assert position is not None  # the loop resets the env as soon as an episode ends
-        return position
+    def reset(self, stream: int) -> None:
+        self._is_first = True
 
-    def advance(self, steps: int) -> None:
-        for _ in range(steps):
-            next(self._steps)
-
-    def _write(self, stream: Stream, x: Vector, x_next: Vector | None, now: Array) -> None:
-        first, stream.previous = stream.previous is None, now
-        if first:
+    def learn(self, stream: int, x: Vector, x_next: Vector | None, signals: Array) -> None:
+        if self._is_first:
             self._keep(x)
         if x_next is not None:
             self._keep(x_next)
-        self._first.append(first)
-        self._terminated.append(x_next is None)
-        self._signals.append(now)
+        self.first.append(self._is_first)
+        self.terminated.append(x_next is None)
+        self.signals.append(signals)
+        self._is_first = False
 
     def _keep(self, x: Vector) -> None:
-        self._vectors.append(from_dense(x) if self._sparse else np.array(x))
+        self.vectors.append(from_dense(x) if self.sparse else np.array(x))
+
+
+class Recorder:
+    """Follows the behavior policy and records the transitions, with the same loop and checks as `run`.
+
+    Args:
+        world: the env and its features.
+        seed: of the run.
+        sparse: keep the features as sparse vectors.
+
+    Attributes:
+        task: the env's, with these features, as it was before the first step.
+    """
+
+    def __init__(self, world: World, seed: int, sparse: bool) -> None:
+        require_predictions(world.env)
+        env = EnvHandle.of(world.env)
+        self._problem = PredictionProblem("sweep", *EnvProblem.of(env, world.features))
+        self._transitions = _TransitionList(sparse)
+        feeder = TransitionFeeder(self._transitions, self._problem, env)
+        self.task = self._problem.task
+        self._steps = behavior_steps(FeedingWrapper(world.env, feeder), self._problem, seed)
+
+    @property
+    def no_task(self) -> str | None:
+        """Why there is no task, if there is none. A task is dropped as soon as a step does not match it."""
+        return self._problem.no_task if self._problem.task is None else None
+
+    @property
+    def position(self) -> Position:
+        """The state that the env is in. There always is one, since the loop resets as soon as an episode ends."""
+        return self._problem.positions[0]
+
+    def advance(self, steps: int) -> None:
+        """Take and record so many steps."""
+        for _ in range(steps):
+            next(self._steps)
 
     def recording(self) -> Recording:
-        features = sparse_rows(self._vectors) if self._sparse else np.array(self._vectors)
-        initial = self.task.initial_weights if self.task is not None and self.task.initial_weights.any() else None
-        return Recording(features, np.array(self._first), np.array(self._terminated), np.array(self._signals), initial)
+        """The steps so far."""
+        kept = self._transitions
+        has_initial_weights = self.task is not None and self.task.initial_weights.any()
+        return Recording(
+            features=sparse_rows(kept.vectors) if kept.sparse else np.array(kept.vectors),
+            first=np.array(kept.first),
+            terminated=np.array(kept.terminated),
+            signals=np.array(kept.signals),
+            initial=self.task.initial_weights if self.task and has_initial_weights else None,
+        )
 
 
 def record(world: World, seed: int, steps: int, sparse: bool) -> Recording:

@@ -63,13 +63,13 @@ def _errors(job: Replay, times: list[int], stop: NDArray[np.bool_]) -> tuple[Arr
         elif core.stepper.idle_changes is not None:
             recording, yardstick = _without_unused_features(recording, yardstick)
     core.begin(recording.features.shape[1], None if job.method.least_squares else recording.initial)
-    stream, steps = core.stream(0), _steps(recording, len(job.settings), stop)
+    steps = _steps(recording, len(job.settings), stop)
     errors = np.full((len(job.settings), len(times)), np.inf)
     for index, time in enumerate(times):
         for first, x, x_next, now in itertools.islice(steps, time - core.steps):
             if first:
-                stream.clear()
-            core.learn(stream, x, x_next, now)
+                core.reset(0)
+            core.learn(0, x, x_next, now)
         diverged = core.diverged()
         if diverged.all():
             break
