@@ -34,6 +34,7 @@ bench: $(VENV)/.dev
 # The picture of a report needs Chromium.
 pictures: $(VENV)/.dev
 	$(BIN)/offpol watch fourrooms etd --alpha 2^-11 --steps 40000 --frames 40 --gif docs/images/learning.gif
+	$(BIN)/offpol watch collision etd --alpha 2^-8 --steps 20000 --png docs/images/collision_learning.png
 	$(BIN)/offpol watch linearquadratic td --steps 3000 --png docs/images/pole.png
 	$(BIN)/python docs/draw_worlds.py docs/images/worlds.png
 	$(BIN)/python docs/draw_tutorial.py docs/images/tutorial.png

@@ -12,6 +12,7 @@ validation:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
+  - Glossary: glossary.md
   - Choosing a learner: choosing.md
   - Examples: examples/index.md
   - Guides:

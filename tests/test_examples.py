@@ -60,9 +60,19 @@ def test_docstrings(module):
     assert attempted and not failed
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/continuous.md", "docs/evaluation.md"])
+def code_blocks(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("index", range(len(code_blocks("README.md"))))
+def test_each_example_in_the_readme_runs_alone(index, tmp_path):
+    done = python("-c", code_blocks("README.md")[index], cwd=tmp_path)
+    assert done.returncode == 0 and done.stdout and "Warning" not in done.stderr, done.stderr
+
+
+@pytest.mark.parametrize("page", ["docs/continuous.md", "docs/evaluation.md"])
 def test_a_pages_code(page, tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    blocks = code_blocks(page)
     done = python("-c", "\n".join(blocks), cwd=tmp_path)
     assert blocks and done.returncode == 0 and "Warning" not in done.stderr, done.stderr
 
