@@ -1,7 +1,10 @@
-"""Turns a rule into fast code. Internal.
+"""A small compiler for update rules, and the back ends that run sweeps. Nothing here is public.
 
-`tracing` records a rule as a graph. For one learner, `sparsity` proves which features a step may leave out, and
-`step` compiles that step. For a sweep, `problem` prepares a task, `streams` replays its env, and `scoring` runs the
-graph through `compiled` and `codegen`, or the rule on NumPy through `batched`. Those two need Numba, and
-`step`, `gather`, `jit` and `lanes` its compiler.
+Each subfolder imports only those listed before it:
+
+- `graph/` is the front end. It traces a rule into a computation graph, and proves which optimizations are safe.
+- `llvm/` is the code generator. It turns a graph into a kernel: a function in machine code. It needs Numba.
+- `jobs/` runs many parameter settings of a rule on a tabular task, either on kernels or on NumPy.
+
+A single learner uses only the first two, from `core/`. `switch` turns compiling off for debugging.
 """

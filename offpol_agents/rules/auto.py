@@ -1,7 +1,8 @@
 """AutoTD: off-policy TD(λ) that sets its own step sizes. It has no proof of convergence.
 
-A fast `iterate` follows TD(λ) with a step size for each feature, and the answer `w` is its running average.
-The parameters are `lam` and `horizon`: the steps with interest to remember, at least 1, or infinite.
+A fast `iterate` follows TD(λ) with a step size for each feature, and the reported weights `w` are its running average
+(Polyak averaging). The parameters are `lam` and `horizon`, which is the number of steps with interest that the running
+statistics remember: at least 1, or infinite. In the comments, v and v′ are the iterate's values of x and x′.
 """
 
 from typing import Any, TypeAlias
@@ -10,25 +11,25 @@ import numpy as np
 
 from offpol_agents.rules.base import Declared, Layout, Params, Scalar, Transition, Vector, dot
 
-STEP = 0.4  # the share of an error that a first visit corrects, when errors are all noise
-SIGNAL = 0.2  # how far values that are large beside the errors keep the step sizes up
-RECENCY = 4.0  # a running mean of N steps gives the newest a weight of RECENCY / N
+BASE_STEP = 0.4  # the fraction of an error that a first visit corrects, when errors are all noise
+SIGNAL_WEIGHT = 0.2  # how much values that are large relative to the errors keep the step sizes up
+RECENCY = 4.0  # a running mean of N steps gives the new_weight a weight of RECENCY / N
 TRACE_LIMIT = 12.0  # ratios may not grow the trace past this many steps' worth
-CORRECTION = 2.0  # how soon runaway bootstrapping brings in the residual gradient
-TRUST = 200.0  # the visits in which a feature's scale may fall 2⁸ times below the common one
-LEAST_NOISE = 1e-4  # a floor on two shares; like every constant here it has no units
+RESIDUAL_GAIN = 2.0  # how soon divergent bootstrapping brings in the residual gradient
+SCALE_PRIOR_VISITS = 200.0  # after this many visits, a feature's scale may be 2⁸ times below the common one
+MIN_NOISE = 1e-4  # a floor on the two noise fractions; like every constant here, it has no units
 
 
 LAYOUT = Layout(
     vectors=(
-        "w",  # the answer
+        "w",  # the running average of the iterate
         "h",
         "iterate",
         "peak",  # the largest |x| so far
         "mass",  # the sum of |x|
     ),
     numbers=(
-        "steps",  # those with interest, over which the means below are taken
+        "steps",  # the number of steps with interest, over which the means below are taken
         "common_scale",  # the largest Σx² / Σ|x| so far
         "mean_interest",
         "mean_length",  # ‖x / scale‖²
@@ -42,55 +43,64 @@ LAYOUT = Layout(
     copies=("w", "iterate"),
 )
 
-State: TypeAlias = Any  # with the fields above. Its trace z has ρ_t and the step sizes in it
+State: TypeAlias = Any  # a named tuple with the fields above. Its trace z includes ρ_t and the step sizes
 
 
-def _over(a: Scalar, b: Scalar) -> Scalar:
+def _safe_divide(a: Scalar, b: Scalar) -> Scalar:
     """a / b, for a b that is never negative. Where b is 0 the result is only kept finite."""
     return a / np.where(b > 0, b, 1.0)
 
 
-def _cut(excess: Scalar, rho: Scalar) -> Scalar:
-    """What to divide a trace by, when it is `excess` times too long. It takes back no more than ρ added."""
+def _trace_divisor(excess: Scalar, rho: Scalar) -> Scalar:
+    """The divisor that clips a trace which is `excess` times too long. It undoes no more growth than ρ caused."""
     return np.clip(excess, 1.0, np.maximum(rho, 1.0))
 
 
-def _measure_features(s: State, t: Transition, p: Params) -> State:
-    counted = t.interest > 0
-    kept, seen = 1 - counted / p.horizon, counted * abs(t.x)
-    scale = _over(dot(seen, seen), dot(seen, np.sign(seen)))
+def _update_feature_statistics(s: State, t: Transition, p: Params) -> State:
+    """Update the step count and the statistics of |x|, on steps with interest."""
+    has_interest = t.interest > 0
+    decay = 1 - has_interest / p.horizon
+    abs_x = has_interest * abs(t.x)
+    scale = _safe_divide(dot(abs_x, abs_x), dot(abs_x, np.sign(abs_x)))
     return s._replace(
-        steps=kept * s.steps + counted,
-        mass=kept * s.mass + seen,
+        steps=decay * s.steps + has_interest,
+        mass=decay * s.mass + abs_x,
         # `where` changes nothing here, but lets the engine prove that it may skip a step with no interest.
-        peak=np.where(seen > 0, np.maximum(s.peak, seen), s.peak),
-        common_scale=np.where(counted, np.maximum(s.common_scale, scale), s.common_scale),
+        peak=np.where(abs_x > 0, np.maximum(s.peak, abs_x), s.peak),
+        common_scale=np.where(has_interest, np.maximum(s.common_scale, scale), s.common_scale),
     )
 
 
 def _square_scale(s: State, visits: Vector) -> Vector:
-    """A feature's scale is its peak, once visits bear that out: what looks small may be the tail of a bump."""
-    doubt = np.square(np.square(np.square(TRUST / (TRUST + visits))))
-    return np.square(np.maximum(s.peak, doubt * s.common_scale))
+    """The square of each feature's scale, which is its peak once it has had enough visits.
+
+    Until then the scale stays near the common one, since a small value may be only the tail of a radial basis function.
+    """
+    prior_weight = np.square(np.square(np.square(SCALE_PRIOR_VISITS / (SCALE_PRIOR_VISITS + visits))))
+    return np.square(np.maximum(s.peak, prior_weight * s.common_scale))
 
 
 def _auto_td(s: State, t: Transition, p: Params) -> State:
-    s = _measure_features(s, t, p)
-    visits = _over(s.mass, s.peak)
+    """AutoTD: one step of the iterate with adaptive step sizes, and one step of its running average w."""
+    s = _update_feature_statistics(s, t, p)
+    visits = _safe_divide(s.mass, s.peak)
     square_scale = _square_scale(s, visits)
 
-    value, bootstrap = dot(s.iterate, t.x), t.gamma_next * dot(s.iterate, t.x_next)
+    value = dot(s.iterate, t.x)
+    bootstrap = t.gamma_next * dot(s.iterate, t.x_next)
     delta = t.reward + bootstrap - value
-    error, terms, length = t.rho * delta, s.iterate * t.x, dot(_over(t.x, square_scale), t.x)
-    newest = (t.interest > 0) * np.minimum(1.0, _over(RECENCY, s.steps))
+    error = t.rho * delta
+    value_terms = s.iterate * t.x
+    length = dot(_safe_divide(t.x, square_scale), t.x)
+    new_weight = (t.interest > 0) * np.minimum(1.0, _safe_divide(RECENCY, s.steps))
 
     def mean(old: Scalar, new: Scalar) -> Scalar:
-        return (1 - newest) * old + newest * new
+        return (1 - new_weight) * old + new_weight * new
 
     s = s._replace(
         mean_interest=mean(s.mean_interest, t.interest),
         mean_length=mean(s.mean_length, length),
-        mean_value=mean(s.mean_value, length * dot(terms, terms)),
+        mean_value=mean(s.mean_value, length * dot(value_terms, value_terms)),
         mean_error=mean(s.mean_error, error),
         mean_abs_error=mean(s.mean_abs_error, abs(error)),
         mean_square_error=mean(s.mean_square_error, error**2),
@@ -98,29 +108,32 @@ def _auto_td(s: State, t: Transition, p: Params) -> State:
         mean_bootstrap_growth=mean(s.mean_bootstrap_growth, t.rho * value * (bootstrap - value)),
     )
 
-    # Step sizes fall as 1 / √visits, but later if the errors share a sign, or are small beside the values.
-    balance = np.maximum(1 - abs(_over(s.mean_error, s.mean_abs_error)), LEAST_NOISE)
-    noise = balance * _over(s.mean_square_error, s.mean_square_error + SIGNAL * s.mean_value)
-    noise = np.where(s.mean_square_error > 0, np.maximum(noise, LEAST_NOISE), 1.0)
-    alpha = _over(STEP, s.mean_length * square_scale * np.sqrt(noise * (1 + visits)))
-    reach = dot(alpha * t.x, t.x)  # the share of δ that a plain step would correct
+    # Step sizes fall as 1 / √visits, but later if the errors share a sign, or are small relative to the values.
+    sign_balance = np.maximum(1 - abs(_safe_divide(s.mean_error, s.mean_abs_error)), MIN_NOISE)
+    noise = sign_balance * _safe_divide(s.mean_square_error, s.mean_square_error + SIGNAL_WEIGHT * s.mean_value)
+    noise = np.where(s.mean_square_error > 0, np.maximum(noise, MIN_NOISE), 1.0)
+    alpha = _safe_divide(BASE_STEP, s.mean_length * square_scale * np.sqrt(noise * (1 + visits)))
+    effective_step = dot(alpha * t.x, t.x)  # the fraction of δ that a plain step would correct
 
-    # While the values grow, and bootstrapping alone would grow them, also move v′ toward v.
-    runaway = _over(np.minimum(s.mean_growth, s.mean_bootstrap_growth), s.mean_abs_error * np.sqrt(s.mean_value))
-    pull = np.clip(CORRECTION * runaway, 0.0, 1.0) * t.gamma_next * t.x_next
-    weight = t.rho * _over(t.interest, s.mean_interest)
-    weight = weight / np.maximum(1.0, weight * (reach + dot(alpha * pull, pull)))  # never overshoot
+    # While the values grow, and bootstrapping alone would grow them, mix in the residual gradient: move v′ toward v.
+    growth = np.minimum(s.mean_growth, s.mean_bootstrap_growth)
+    relative_growth = _safe_divide(growth, s.mean_abs_error * np.sqrt(s.mean_value))
+    residual_term = np.clip(RESIDUAL_GAIN * relative_growth, 0.0, 1.0) * t.gamma_next * t.x_next
+    weight = t.rho * _safe_divide(t.interest, s.mean_interest)
+    total_step = weight * (effective_step + dot(alpha * residual_term, residual_term))
+    weight = weight / np.maximum(1.0, total_step)  # never overshoot
 
-    # A dutch trace. The first cut ignores this step's action, so it adds no bias; the second ends as α falls.
+    # A dutch trace, clipped twice. The first clip ignores this step's action, so it adds no bias. The second stops
+    # acting as α falls.
     z = t.gamma * p.lam * s.z
-    z_reach = np.sqrt(dot(z * square_scale, z) * s.mean_length)
-    kept = t.rho / _cut(_over(z_reach, TRACE_LIMIT * reach), t.rho_prev)
-    z = z * (kept / _cut(kept * z_reach, t.rho))
+    trace_size = np.sqrt(dot(z * square_scale, z) * s.mean_length)
+    clipped_rho = t.rho / _trace_divisor(_safe_divide(trace_size, TRACE_LIMIT * effective_step), t.rho_prev)
+    z = z * (clipped_rho / _trace_divisor(clipped_rho * trace_size, t.rho))
     z = z + weight * (1 - dot(z, t.x)) * alpha * t.x
 
-    iterate = s.iterate + delta * (z - weight * alpha * pull)
-    share = np.minimum(0.5, newest / np.sqrt(balance))  # a share of 1 would touch every feature
-    return s._replace(w=(1 - share) * s.w + share * iterate, iterate=iterate, z=z)
+    iterate = s.iterate + delta * (z - weight * alpha * residual_term)
+    averaging_rate = np.minimum(0.5, new_weight / np.sqrt(sign_balance))  # a rate of 1 would touch every feature
+    return s._replace(w=(1 - averaging_rate) * s.w + averaging_rate * iterate, iterate=iterate, z=z)
 
 
 auto_td = Declared(_auto_td, LAYOUT, error_field="mean_abs_error")

@@ -1,31 +1,39 @@
-"""Prove from a rule's graph that its mean step is its step on the mean traces."""
+"""Prove that a rule is linear in its traces, so that its expected update is its update at the expected traces."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 from offpol_agents.engine.graph import tracing
 from offpol_agents.engine.graph.symbols import Node
 from offpol_agents.rules.base import Rule, layout_of
 
-_NONLINEAR = 2
+_NONLINEAR = 2  # the lowest degree that is not linear; it also stands for anything that is not a polynomial
 
 
-def _degree(node: Node, degrees: list[int]) -> int:
-    """As a polynomial in the traces, from those of the nodes before it."""
-    of_args = [degrees[arg] for arg in node.args]
-    if node.op in ("multiply", "dot"):
-        return sum(of_args)
-    if node.op in ("add", "subtract") or (node.op == "divide" and not of_args[1]):
-        return max(of_args)
-    if node.op == "where" and not of_args[0]:
-        return max(of_args)
-    return _NONLINEAR if any(of_args) else 0
+def is_linear_in_traces(rule: Rule, params: Mapping[str, object]) -> bool:
+    """Whether every field of the new state has degree at most 1 in the fields that an episode's start clears.
 
-
-def is_linear_in_traces(rule: Rule, params: Mapping[str, Any]) -> bool:
-    """Traces are all the fields that an episode's start clears. Raises `CompileError` if the rule has no graph."""
+    Raises:
+        CompileError: if the rule can't be traced.
+    """
     nodes, outputs = tracing.record(rule, params)
-    traces, degrees = {f"s.{name}" for name in layout_of(rule).episodic}, list[int]()
+    traces = {f"s.{name}" for name in layout_of(rule).episodic}
+    degrees: list[int] = []
     for node in nodes:
-        degrees.append(int(node.value in traces) if node.op == "input" else _degree(node, degrees))
+        if node.op == "input":
+            degrees.append(1 if node.value in traces else 0)
+        else:
+            degrees.append(_degree(node, [degrees[arg] for arg in node.args]))
     return all(degrees[index] < _NONLINEAR for index in outputs.values())
+
+
+def _degree(node: Node, operand_degrees: Sequence[int]) -> int:
+    """The degree of a node as a polynomial in the traces."""
+    if node.op in ("multiply", "dot"):
+        return sum(operand_degrees)
+    if node.op in ("add", "subtract"):
+        return max(operand_degrees)
+    if node.op == "divide" and operand_degrees[1] == 0:  # the divisor is free of traces
+        return max(operand_degrees)
+    if node.op == "where" and operand_degrees[0] == 0:  # the condition is free of traces
+        return max(operand_degrees)
+    return _NONLINEAR if any(operand_degrees) else 0

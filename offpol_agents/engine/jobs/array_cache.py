@@ -1,40 +1,52 @@
-"""Arrays that neighbouring jobs would each compute, kept up to a total size."""
+"""A least-recently-used cache of the arrays that several jobs need, with a limit on its size in bytes."""
 
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
 Arrays = tuple[NDArray[Any], ...]
-_ENTRY_BYTES = 1000  # what Python spends on an entry besides its arrays
+_ENTRY_OVERHEAD = 1000  # the bytes that Python spends on an entry besides its arrays
 
 
-def _size(arrays: Arrays) -> int:
-    return _ENTRY_BYTES + sum(array.nbytes for array in arrays)
+class _Entry(NamedTuple):
+    owner: object  # kept alive so that no other object can take its id
+    arrays: Arrays
+
+    @property
+    def nbytes(self) -> int:
+        return _ENTRY_OVERHEAD + sum(array.nbytes for array in self.arrays)
 
 
 class Memo:
-    """Threads may share one. The entries that were used longest ago go first."""
+    """A thread-safe, least-recently-used cache of at most `capacity` bytes of arrays."""
 
     def __init__(self, capacity: int) -> None:
-        self._room, self._lock = capacity, threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[object, Arrays]] = OrderedDict()
+        self._free_bytes = capacity
+        self._lock = threading.Lock()
+        self._entries: OrderedDict[Hashable, _Entry] = OrderedDict()
 
     def get(self, owner: object, key: Hashable, compute: Callable[[], Arrays]) -> Arrays:
-        """`owner` counts by its identity. An entry holds on to it, so that no other object can take its id."""
-        key = (id(owner), key)
+        """Return the cached arrays, or compute and cache them.
+
+        Args:
+            owner: a part of the key that is compared by identity, so it need not be hashable.
+            key: the rest of the key.
+            compute: makes the arrays. It runs outside the lock, so two threads may both call it.
+        """
+        full_key = (id(owner), key)
         with self._lock:
-            if key in self._entries:
-                self._entries.move_to_end(key)
-                return self._entries[key][1]
-        arrays = compute()
+            if full_key in self._entries:
+                self._entries.move_to_end(full_key)
+                return self._entries[full_key].arrays
+        entry = _Entry(owner, compute())
         with self._lock:
-            if key not in self._entries:
-                self._entries[key] = (owner, arrays)
-                self._room -= _size(arrays)
-            while self._room < 0:
-                _, (_, dropped) = self._entries.popitem(last=False)
-                self._room += _size(dropped)
-        return arrays
+            if full_key not in self._entries:
+                self._entries[full_key] = entry
+                self._free_bytes -= entry.nbytes
+            while self._free_bytes < 0:
+                _, oldest = self._entries.popitem(last=False)
+                self._free_bytes += oldest.nbytes
+        return entry.arrays

@@ -1,164 +1,169 @@
-"""Run a job on compiled kernels."""
+"""The compiled back end, which runs a job on sweep kernels.
+
+The settings are packed into *blocks*, with one setting in each SIMD lane, and a run is cut into *chunks* of
+consecutive steps. One call of a kernel takes one block through one chunk, for one prediction.
+"""
 
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import NamedTuple
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine.graph.tracing import Program
-from offpol_agents.engine.jobs import trajectories
+from offpol_agents.engine.jobs import driver, trajectories
 from offpol_agents.engine.jobs.array_cache import Arrays, Memo
 from offpol_agents.engine.jobs.job import BINS, Job, StoppedError, Totals
 from offpol_agents.engine.jobs.task_tables import Problem
-from offpol_agents.engine.llvm.sweep_body import DEAD, EVENT, FIELDS, SUM, field_slots
-from offpol_agents.engine.llvm.sweep_kernel import Kernel, call, kernel_for
-from offpol_agents.rules.base import COLUMNS
+from offpol_agents.engine.llvm.sweep_kernel import Kernel, kernel_for
+from offpol_agents.engine.llvm.sweep_layout import (
+    DIVERGED_SLOT,
+    EVENT_FIELDS,
+    FIRST_STATE_SLOT,
+    field_slots,
+    pack_error_table,
+)
 from offpol_gym.checks import Array
 
-_walk = numba.njit(nogil=True)(trajectories.walk)
-_STRETCH = 256  # steps; the processor can't learn the branches of many more
-_WIDE, _NARROW = 8, 4  # settings in a block
-_CACHE_LINE = 8  # doubles
-_DISCOUNT = COLUMNS.index("gamma_next")
+_MAX_CHUNK_STEPS = 256  # the processor's branch predictor can't learn many more
+_LANES = 8
+_SMALL_JOB_LANES = 4  # spare lanes take time, and a rerun has only one or two settings
+_DOUBLES_PER_CACHE_LINE = 8
 
 
-@numba.njit(nogil=True)
-def _select(steps: Any, ends: Any, rows: Any, idle: Any, edges: Any, events: Any, cuts: Any) -> None:
-    """List the steps that matter to one prediction, and where each stretch's begin."""
-    count = 0
-    for index in range(len(edges) - 1):
-        for t in range(edges[index], edges[index + 1]):
-            row, previous = steps[t, 0], steps[t, 1]
-            if not idle[row] or rows[previous, _DISCOUNT] != 0:
-                events[count, 0], events[count, 1], events[count, 2] = t, row, previous
-                events[count, 3], events[count, 4] = ends[row, 0], ends[row, 1]
-                count += 1
-        cuts[index + 1] = count
+class _Blocks:
+    """The assignment of a job's settings to blocks and SIMD lanes.
+
+    Attributes:
+        settings: (blocks, lanes). The setting in each lane. Spare lanes repeat the last one.
+    """
+
+    def __init__(self, job: Job, num_settings: int) -> None:
+        self.num_lanes = _SMALL_JOB_LANES if num_settings <= _SMALL_JOB_LANES else _LANES
+        self.num_blocks = math.ceil(num_settings / self.num_lanes)
+        # Sorting by step size puts the settings that diverge in the same blocks, which can then stop early.
+        largest_step_sizes = job.params.get("alpha", np.ones(num_settings)) * np.maximum(job.params.get("eta", 1), 1)
+        order = np.argsort(largest_step_sizes, stable=True)
+        ranks = np.minimum(np.arange(self.num_blocks * self.num_lanes), num_settings - 1)
+        self.settings = order[ranks].reshape(self.num_blocks, self.num_lanes)
+        self._lane_of_setting = np.argsort(order)
+
+    def zeros(self, length: int) -> Array:
+        """Zeros of shape (blocks, length, lanes), aligned so that no SIMD vector straddles two cache lines."""
+        size = self.num_blocks * length * self.num_lanes
+        buffer = np.zeros(size + _DOUBLES_PER_CACHE_LINE)
+        start = -(buffer.ctypes.data // buffer.itemsize) % _DOUBLES_PER_CACHE_LINE
+        return buffer[start : start + size].reshape(self.num_blocks, length, self.num_lanes)
+
+    def by_setting(self, array: Array) -> Array:
+        """Rearrange an array of shape (blocks, length, lanes) to (settings, length)."""
+        return array.swapaxes(1, 2).reshape(self.settings.size, -1)[self._lane_of_setting]
 
 
-@numba.njit(inline="always")
-def _address(array: Any) -> Any:
-    return np.int64(array.ctypes.data)
+class _Workspace(NamedTuple):
+    """A kernel, its `memory` argument for every block, and the slots of each field of the state."""
+
+    kernel: Kernel
+    memory: Array
+    slots: dict[str, slice]
 
 
-@numba.njit(nogil=True)
-def _drive(
-    kernel: int, memory: Any, params: Any, tables: Any, edges: Any, cuts: Any, bins: Any, sums: Any, stop: Any
-) -> None:
-    """Every block takes one stretch of steps before any goes on, so the processor learns its branches."""
-    features, rows, error, events = tables
-    shared = (_address(features), _address(rows), _address(error), _address(events))
-    for index in range(len(edges) - 1):
-        if stop[0]:
-            return
-        for block in range(len(memory)):
-            alive = False
-            for lane in range(memory.shape[2]):
-                alive |= memory[block, DEAD, lane] == 0
-            if alive:
-                own = (_address(memory[block]), _address(params[block]))
-                call(kernel, own + shared + (cuts[index], cuts[index + 1], edges[index], edges[index + 1]))
-            for lane in range(memory.shape[2]):
-                sums[block, bins[index], lane] += memory[block, SUM, lane] if alive else np.inf
+def simulate(job: Job, edges: NDArray[np.int64], weight_offsets: Array | None, stop: NDArray[np.bool_]) -> Totals:
+    """Run a job on compiled kernels, one run and one prediction at a time.
 
-
-def _events(job: Job, problem: Problem, seed: int, stretches: NDArray[np.int64]) -> Iterator[Arrays]:
-    """For each prediction, the steps of a run that matter to it, and where each stretch's begin."""
-    steps = functools.cache(lambda: trajectories.stream(problem.dynamics, seed, job.steps, _walk))
-
-    def select(k: int) -> Arrays:
-        events, cuts = np.empty((job.steps, len(EVENT)), dtype=np.int32), np.zeros(len(stretches), dtype=np.int64)
-        _select(steps(), problem.ends, problem.rows[k], problem.idle[k], stretches, events, cuts)
-        return events[: cuts[-1]].copy(), cuts
-
-    memo = job.memo or Memo(0)
-    for k in range(len(problem.rows)):
-        # `idle` stands for the problem, because least squares makes copies that differ only in their cumulants.
-        yield memo.get(problem.idle, (seed, job.steps, k), functools.partial(select, k))
-
-
-def _aligned_zeros(*shape: int) -> Array:
-    """No vector of lanes straddles two cache lines."""
-    size = math.prod(shape)
-    spare = np.zeros(size + _CACHE_LINE)
-    first = -(spare.ctypes.data // spare.itemsize) % _CACHE_LINE
-    return spare[first : first + size].reshape(shape)
-
-
-def _bands(scale: Array) -> Array:
-    """Where each row's entries begin and end. With one feature for each state, most rows have only one."""
-    filled = np.atleast_2d(scale) != 0
-    first, last = filled.argmax(1), filled.shape[1] - filled[:, ::-1].argmax(1)
-    return np.column_stack([first, last * filled.any(1)]).ravel()
-
-
-def _error_table(problem: Problem, k: int) -> Array:
-    offset, scale = problem.offset[k, : problem.widths[k]], problem.scale[k, : problem.widths[k]]
-    bands = () if problem.rotated else _bands(scale)
-    return np.concatenate([problem.floor[k, None], offset, scale.ravel(), bands])
-
-
-def _without_idle_parameters(program: Program) -> Program:
-    """So that rules which differ only in parameters that they never read share a kernel."""
-    read = {node.value for body in (program.general, program.off_target) for node in body.nodes if node.op == "input"}
-    return program._replace(parameters=tuple(name for name in program.parameters if f"p.{name}" in read))
-
-
-def _stretches(steps: int, edges: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
-    """The steps between stretches, and the bin that each stretch lies in."""
-    pieces = BINS * -(-steps // (BINS * _STRETCH))
-    stretches = np.union1d(edges, np.arange(pieces) * (steps / pieces) // 1).astype(np.int64)
-    return stretches, edges.searchsorted(stretches[:-1], "right") - 1
-
-
-def simulate(job: Job, edges: NDArray[np.int64], shifts: Array | None, stop: NDArray[np.bool_]) -> Totals:
+    Args:
+        job: a job whose rule is a `Program`.
+        edges: the steps that divide a run into bins.
+        weight_offsets: for least squares, a vector to add to each setting's initial weights.
+        stop: a flag that cancels the job, with `StoppedError`.
+    """
     assert isinstance(job.rule, Program)
-    program, layout = _without_idle_parameters(job.rule), job.rule.layout
-    count = job.settings if shifts is None else len(shifts)
-    per_block = _NARROW if count <= _NARROW else _WIDE  # spare lanes take time, and a rerun has one or two settings
-    # Settings that diverge end up side by side, and a block stops once all of its settings have.
-    order = np.argsort(job.params.get("alpha", np.ones(count)) * np.maximum(job.params.get("eta", 1), 1), stable=True)
-    lanes = order[np.minimum(np.arange(-(-count // per_block) * per_block), count - 1)].reshape(-1, per_block)
-    params = _aligned_zeros(len(lanes), len(program.parameters), per_block)
+    program = _without_unused_parameters(job.rule)
+    blocks = _Blocks(job, job.settings if weight_offsets is None else len(weight_offsets))
+    params = blocks.zeros(len(program.parameters))
     for index, name in enumerate(program.parameters):
-        params[:, index] = job.params[name][lanes]
-    place = np.argsort(order)
+        params[:, index] = job.params[name][blocks.settings]
+    workspace_for = functools.cache(functools.partial(_make_workspace, program, blocks))
+    chunk_edges, chunk_bins = _chunks(job.steps, edges)
 
-    def by_setting(blocks: Array) -> Array:
-        return blocks.swapaxes(1, 2).reshape(lanes.size, -1)[place]
-
-    @functools.cache
-    def equipment(width: int, rotated: bool) -> tuple[Kernel, Array, dict[str, slice]]:
-        """The kernel, its memory, and where each field lies in that."""
-        slots = {name: field_slots(layout, name, width) for name in layout.fields}
-        memory = _aligned_zeros(len(lanes), FIELDS + len(slots) * width, per_block)
-        fields = {name: slice(span.start, span.stop) for name, span in slots.items()}
-        return kernel_for(program, width, rotated, per_block), memory, fields
-
-    stretches, bins = _stretches(job.steps, edges)
-    copies, all_sums, diverged, h = layout.copies, [], [], []
+    error_sums = []
+    diverged = []
+    final_h = []
     for problem, seed in zip(job.problems, job.seeds, strict=True):
-        sums, dead = np.zeros((len(lanes), len(edges) - 1, per_block)), np.zeros((len(lanes), 1, per_block))
-        for k, (events, cuts) in enumerate(_events(job, problem, seed, stretches)):
+        run_error_sums = blocks.zeros(len(edges) - 1)
+        run_diverged = blocks.zeros(1)
+        for k, (events, event_edges) in enumerate(_events(job, problem, seed, chunk_edges)):
             width = problem.widths[k]
-            kernel, memory, fields = equipment(width, problem.rotated)
+            kernel, memory, slots = workspace_for(width, problem.rotated)
             memory.fill(0)
-            for name in copies:
-                memory[:, fields[name]] = problem.initial[k, :width, None]
-            if shifts is not None:
-                memory[:, fields["w"]] += shifts[lanes, :width].swapaxes(1, 2)
-            features, rows = map(np.ascontiguousarray, (problem.features[k, :, :width], problem.rows[k]))
-            tables = (features, rows, _error_table(problem, k), events)
-            _drive(kernel.address, memory, params, tables, stretches, cuts, bins, sums, stop)
+            for field in program.layout.copies:
+                memory[:, slots[field]] = problem.initial_weights[k, :width, None]
+            if weight_offsets is not None:
+                memory[:, slots["w"]] += weight_offsets[blocks.settings, :width].swapaxes(1, 2)
+
+            tables = (
+                np.ascontiguousarray(problem.features[k, :, :width]),
+                np.ascontiguousarray(problem.signals[k]),
+                pack_error_table(problem.floor[k], problem.offset[k, :width], problem.scale[k, :width]),
+                events,
+            )
+            driver.run_kernel(
+                kernel.address, memory, params, tables, chunk_edges, event_edges, chunk_bins, run_error_sums, stop
+            )
             if stop[0]:
                 raise StoppedError
-            dead[:, 0] += memory[:, DEAD]
-            if shifts is not None:
-                h.append(np.pad(by_setting(memory[:, fields["h"]]), [(0, 0), (0, problem.width - width)]))
-        all_sums.append(by_setting(sums))
-        diverged.append(by_setting(dead)[:, 0] > 0)
-    return Totals(np.array(all_sums), np.array(diverged), np.array([h]))
+
+            run_diverged[:, 0] += memory[:, DIVERGED_SLOT]
+            if weight_offsets is not None:
+                h = blocks.by_setting(memory[:, slots["h"]])
+                final_h.append(np.pad(h, [(0, 0), (0, problem.width - width)]))
+        error_sums.append(blocks.by_setting(run_error_sums))
+        diverged.append(blocks.by_setting(run_diverged)[:, 0] > 0)
+    return Totals(np.array(error_sums), np.array(diverged), np.array([final_h]))  # a least-squares job has one run
+
+
+def _without_unused_parameters(program: Program) -> Program:
+    """Drop the parameters that the graphs never read, so that programs which differ only in those share a kernel."""
+    nodes = program.general.nodes + program.off_target.nodes
+    inputs = {node.value for node in nodes if node.op == "input"}
+    return program._replace(parameters=tuple(name for name in program.parameters if f"p.{name}" in inputs))
+
+
+def _make_workspace(program: Program, blocks: _Blocks, width: int, rotated: bool) -> _Workspace:
+    slots = {}
+    for field in program.layout.fields:
+        span = field_slots(program.layout, field, width)
+        slots[field] = slice(span.start, span.stop)
+    memory = blocks.zeros(FIRST_STATE_SLOT + len(slots) * width)
+    return _Workspace(kernel_for(program, width, rotated, blocks.num_lanes), memory, slots)
+
+
+def _chunks(steps: int, bin_edges: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+    """Cut a run into chunks that each lie within one bin. Returns their edges, and the bin of each chunk."""
+    num_chunks = BINS * math.ceil(steps / (BINS * _MAX_CHUNK_STEPS))
+    even_edges = np.arange(num_chunks) * (steps / num_chunks) // 1
+    chunk_edges = np.union1d(bin_edges, even_edges).astype(np.int64)
+    return chunk_edges, bin_edges.searchsorted(chunk_edges[:-1], "right") - 1
+
+
+def _events(job: Job, problem: Problem, seed: int, chunk_edges: NDArray[np.int64]) -> Iterator[Arrays]:
+    """For each prediction, yield its events in one run, and the number of them before each of `chunk_edges`."""
+
+    @functools.cache  # sampled at most once, and not at all if the job's cache has every prediction's events
+    def trajectory() -> NDArray[np.int32]:
+        return trajectories.stream(problem.dynamics, seed, job.steps, driver.compiled_walk)
+
+    def select(k: int) -> Arrays:
+        events = np.empty((job.steps, len(EVENT_FIELDS)), dtype=np.int32)
+        event_edges = np.zeros(len(chunk_edges), dtype=np.int64)
+        driver.select_events(
+            trajectory(), problem.endpoints, problem.signals[k], problem.skippable[k], chunk_edges, events, event_edges
+        )
+        return events[: event_edges[-1]].copy(), event_edges
+
+    cache = job.memo or Memo(0)
+    for k in range(problem.num_predictions):
+        # The owner is one of the problem's arrays, since least squares copies the problem to scale its cumulants.
+        yield cache.get(problem.skippable, (seed, job.steps, k), functools.partial(select, k))

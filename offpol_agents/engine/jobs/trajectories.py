@@ -1,45 +1,88 @@
-"""The steps that `offpol_agents.run` would take, without the env."""
+"""Sample the behavior policy's trajectory from a task's tables, without an env.
+
+A seed must give exactly the steps that `offpol_agents.run` takes in a `TabularEnv`, so this module draws the same
+random numbers in the same order.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from gymnasium.utils import seeding
 from numpy.typing import NDArray
 
 from offpol_agents.engine.jobs.task_tables import Dynamics
+from offpol_gym.checks import Array
 from offpol_gym.env import dynamics_generator
 
 
 def walk(
-    start: Any, behavior: Any, outcomes: Any, next_states: Any, limit: int, draws: Any, choices: Any, out: Any
+    start_cdf: Array,
+    behavior_cdf: Array,
+    outcome_cdf: Array,
+    next_states: NDArray[np.intp],
+    time_limit: int,
+    env_draws: Array,
+    action_draws: Array,
+    out: NDArray[np.int32],
 ) -> None:
-    """Fill `out` with each step's row and the row before it. Plain loops, so that Numba can compile it too."""
-    states, actions, branches = next_states.shape
-    beginning = states * actions * branches
-    previous, state, age, used = beginning, 0, 0, 0
-    for t in range(len(choices)):
-        if previous == beginning:
-            state, age = 0, 0
-            while start[state] <= draws[used]:
+    """Follow the behavior policy by inverse transform sampling. It uses plain loops so that Numba can compile it too.
+
+    The first five arguments are the fields of `Dynamics`.
+
+    Args:
+        env_draws: uniform random numbers for the start states and the outcomes.
+        action_draws: one uniform random number for each step's action.
+        out: filled with what `stream` returns.
+    """
+    num_states, num_actions, num_outcomes = next_states.shape
+    terminal_state = num_states
+    episode_start = num_states * num_actions * num_outcomes  # the extra transition before an episode's first step
+    previous = episode_start
+    state = 0
+    episode_length = 0
+    draws_used = 0
+    for t in range(len(action_draws)):
+        if previous == episode_start:
+            episode_length = 0
+            state = 0
+            while start_cdf[state] <= env_draws[draws_used]:
                 state += 1
-            used += 1
-        action, branch = 0, 0
-        while behavior[state, action] <= choices[t]:
+            draws_used += 1
+
+        action = 0
+        while behavior_cdf[state, action] <= action_draws[t]:
             action += 1
-        if branches > 1:
-            while outcomes[state, action, branch] <= draws[used]:
-                branch += 1
-            used += 1
-        row = (state * actions + action) * branches + branch
-        out[t, 0], out[t, 1] = row, previous
-        state, age = next_states[state, action, branch], age + 1
-        previous = beginning if state == states or age == limit else row
+
+        outcome = 0
+        if num_outcomes > 1:
+            while outcome_cdf[state, action, outcome] <= env_draws[draws_used]:
+                outcome += 1
+            draws_used += 1
+
+        transition = (state * num_actions + action) * num_outcomes + outcome
+        out[t, 0] = transition
+        out[t, 1] = previous
+        state = next_states[state, action, outcome]
+        episode_length += 1
+        previous = episode_start if state == terminal_state or episode_length == time_limit else transition
 
 
 def stream(dynamics: Dynamics, seed: int, steps: int, walker: Callable[..., None] = walk) -> NDArray[np.int32]:
-    """(steps, 2): the row of each step, and of the step before it."""
-    draws = dynamics_generator(seed).random(steps * (1 if dynamics.outcomes.shape[2] == 1 else 2))
-    out = np.empty((steps, 2), dtype=np.int32)
-    walker(*dynamics, draws, seeding.np_random(seed)[0].random(steps), out)
-    return out
+    """Sample the trajectory of one run.
+
+    Args:
+        dynamics: the task and its behavior policy.
+        seed: the run's seed.
+        steps: the length of the run.
+        walker: `walk`, or its compiled form.
+
+    Returns:
+        An array of shape (steps, 2): the index of each step's transition, and that of the transition before it.
+    """
+    # Any step may need a start state, and in a stochastic task it also needs an outcome.
+    draws_per_step = 1 if dynamics.outcome_cdf.shape[2] == 1 else 2
+    env_draws = dynamics_generator(seed).random(steps * draws_per_step)
+    action_rng, _ = seeding.np_random(seed)
+    trajectory = np.empty((steps, 2), dtype=np.int32)
+    walker(*dynamics, env_draws, action_rng.random(steps), trajectory)
+    return trajectory

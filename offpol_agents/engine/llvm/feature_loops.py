@@ -1,64 +1,108 @@
-"""A graph as loops over its features: one for each round of dot products that needs the last, then one that writes."""
+"""Emit LLVM loops for one update: one for each level of dependent dot products, then one that stores the new state."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
+from llvmlite import ir
+
+from offpol_agents.engine.graph.symbols import Node
 from offpol_agents.engine.graph.tracing import Body
-from offpol_agents.engine.llvm.simd import INDEX, Lanes, loop
+from offpol_agents.engine.llvm.simd import INT64, Simd, loop
+
+_SCALAR_ROW = INT64(0)  # a scalar is stored like a vector with one feature
 
 
-class Passes:
-    """`read(name, row)` loads an input such as "s.w", and `write(field, row, value)` stores. Numbers are in row 0."""
+class FeatureLoops:
+    """Emits one update as loops over the features.
 
-    def __init__(self, lanes: Lanes, body: Body, read: Callable[..., Any], write: Callable[..., Any]) -> None:
-        self._lanes, self._body, self._read, self._write = lanes, body, read, write
-        self._numbers: dict[int, Any] = {}
+    Scalars are computed once, between the loops. Intermediate vectors are never stored: each loop recomputes the
+    entries that it needs.
 
-    def emit(self, rows: Any) -> Any:
-        """The whole step, in place. Returns the squared norm of the new w."""
+    Args:
+        simd: emits the arithmetic.
+        body: the graph of the update.
+        load: `load(name, feature)` emits a load of an input, such as "s.w", at one feature.
+        store: `store(field, feature, value)` emits a store to a field of the state, such as "w", at one feature.
+    """
+
+    def __init__(
+        self,
+        simd: Simd,
+        body: Body,
+        load: Callable[[str, ir.Value], ir.Value],
+        store: Callable[[str, ir.Value, ir.Value], None],
+    ) -> None:
+        self._simd = simd
+        self._body = body
+        self._load = load
+        self._store = store
+        self._scalars: dict[int, ir.Value] = {}  # the scalar nodes that are already emitted, by index
+
+    def emit(self, num_features: ir.Value) -> ir.Value:
+        """Emit the whole update, in place, and return the squared norm of the new w."""
+        simd = self._simd
         nodes = self._body.nodes
-        rounds: list[int] = []
-        for node in nodes:
-            rounds.append(max((rounds[arg] for arg in node.args), default=0) + (node.op == "dot"))
-        for current in range(max(rounds) + 1):
-            due = [index for index, node in enumerate(nodes) if rounds[index] == current and not node.vector]
-            if dots := [index for index in due if nodes[index].op == "dot"]:
-                self._sum_dots(dots, rows)
-            for index in due:
-                self._value(index, INDEX(0), self._numbers)
+        levels = _dot_levels(nodes)
+        for level in range(max(levels) + 1):
+            scalars = [index for index, node in enumerate(nodes) if levels[index] == level and not node.vector]
+            dots = [index for index in scalars if nodes[index].op == "dot"]
+            if dots:
+                self._emit_dots(dots, num_features)
+            for index in scalars:
+                self._evaluate(index, _SCALAR_ROW, self._scalars)
 
-        def write_row(row: Any, norm: Any) -> list[Any]:
-            w = self._store(row, vectors=True)["w"]
-            return [self._lanes.add_product(norm, w, w)]
+        def store_feature(feature: ir.Value, squared_norm: ir.Value) -> list[ir.Value]:
+            w = self._store_outputs(feature, vectors=True)["w"]
+            return [simd.multiply_add(squared_norm, w, w)]
 
-        [norm] = loop(self._lanes.builder, rows, [self._lanes.constant(0.0)], write_row)
-        self._store(INDEX(0), vectors=False)
-        return norm
+        [squared_norm] = loop(simd.builder, num_features, [simd.constant(0.0)], store_feature)
+        self._store_outputs(_SCALAR_ROW, vectors=False)
+        return squared_norm
 
-    def _value(self, index: int, row: Any, known: dict[int, Any]) -> Any:
-        if index not in known:
+    def _evaluate(self, index: int, feature: ir.Value, emitted: dict[int, ir.Value]) -> ir.Value:
+        """The value of a node at one feature. It and its operands are emitted, unless they are in `emitted`."""
+        if index not in emitted:
             node = self._body.nodes[index]
             if node.op == "input":
-                known[index] = self._read(node.value, row)
+                emitted[index] = self._load(node.value, feature)
             elif node.op == "constant":
-                known[index] = self._lanes.constant(node.value)
+                emitted[index] = self._simd.constant(node.value)
             else:
-                known[index] = self._lanes.apply(node.op, *(self._value(arg, row, known) for arg in node.args))
-        return known[index]
+                operands = [self._evaluate(arg, feature, emitted) for arg in node.args]
+                emitted[index] = self._simd.apply(node.op, *operands)
+        return emitted[index]
 
-    def _sum_dots(self, dots: list[int], rows: Any) -> None:
-        def add_row(row: Any, *totals: Any) -> list[Any]:
-            known = dict(self._numbers)
-            pairs = [[self._value(arg, row, known) for arg in self._body.nodes[dot].args] for dot in dots]
-            return [self._lanes.add_product(total, *pair) for total, pair in zip(totals, pairs, strict=True)]
+    def _emit_dots(self, dots: Sequence[int], num_features: ir.Value) -> None:
+        """Emit one loop that computes all these dot products."""
+        simd = self._simd
 
-        totals = loop(self._lanes.builder, rows, [self._lanes.constant(0.0)] * len(dots), add_row)
-        self._numbers.update(zip(dots, totals, strict=True))
+        def accumulate(feature: ir.Value, *totals: ir.Value) -> list[ir.Value]:
+            emitted = dict(self._scalars)
+            factors = [[self._evaluate(arg, feature, emitted) for arg in self._body.nodes[dot].args] for dot in dots]
+            return [simd.multiply_add(total, *pair) for total, pair in zip(totals, factors, strict=True)]
 
-    def _store(self, row: Any, vectors: bool) -> dict[str, Any]:
-        known, body = dict(self._numbers), self._body
-        outputs = [(name, index) for name, index in body.outputs if body.nodes[index].vector == vectors]
-        values = {name: self._value(index, row, known) for name, index in outputs}
-        for name in filter(body.changes, values):
-            self._write(name, row, values[name])
+        totals = loop(simd.builder, num_features, [simd.constant(0.0)] * len(dots), accumulate)
+        self._scalars.update(zip(dots, totals, strict=True))
+
+    def _store_outputs(self, feature: ir.Value, vectors: bool) -> dict[str, ir.Value]:
+        """Store the new values of the vector fields at one feature, or those of the scalar fields, and return them."""
+        body = self._body
+        emitted = dict(self._scalars)
+        # The update is in place, so every load must come before the first store.
+        values = {
+            field: self._evaluate(index, feature, emitted)
+            for field, index in body.outputs
+            if body.nodes[index].vector == vectors
+        }
+        for field, value in values.items():
+            if body.changes(field):
+                self._store(field, feature, value)
         return values
+
+
+def _dot_levels(nodes: Sequence[Node]) -> list[int]:
+    """For each node, the length of the longest chain of dot products that it depends on, counting itself."""
+    levels: list[int] = []
+    for node in nodes:
+        level = max((levels[arg] for arg in node.args), default=0)
+        levels.append(level + 1 if node.op == "dot" else level)
+    return levels
