@@ -1,4 +1,8 @@
-"""From an observation to a feature vector."""
+"""Turn observations into feature vectors.
+
+`encoding` applies a feature function and checks its result, with `batches` to tell one observation from many. `tiles`
+is tile coding, and `sparse` is the vector type for features that are mostly zero.
+"""
 
 from offpol_agents.features.encoding import Encoder, Features, OneHot, default_features
 from offpol_agents.features.sparse import SparseVector, Vector

@@ -1,4 +1,4 @@
-"""Apply a feature function to observations, and check what it gives."""
+"""Apply a feature function to observations, and check its results."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -17,16 +17,34 @@ Features = Callable[[Any], Any]
 
 @dataclass(frozen=True)
 class OneHot:
+    """One-hot (tabular) features for a `Discrete` space. Saved files store its repr, to identify the features.
+
+    Args:
+        size: the number of states, which is also the number of features.
+        start: the observation of the first state.
+    """
+
     size: int
     start: int = 0
 
     def __call__(self, obs: Any) -> SparseVector:
+        """Return the vector that is 1 at the state `obs`, and 0 elsewhere."""
         state = checks.integer("the observation", obs, self.start, self.start + self.size - 1)
         return sparse.binary(np.array([state - self.start], dtype=np.int64), self.size)
 
 
 def default_features(space: spaces.Space[Any]) -> Features | None:
-    """One-hot for `Discrete`. None, which means the observation itself, for a `Box`."""
+    """The feature function for a space, when the user gives none.
+
+    Args:
+        space: the observation space.
+
+    Returns:
+        `OneHot` for `Discrete`. For `Box` and `MultiBinary`, None, which means that the observation is the vector.
+
+    Raises:
+        ValueError: for any other space.
+    """
     if isinstance(space, spaces.Discrete):
         return OneHot(int(space.n), int(space.start))
     if isinstance(space, spaces.Box | spaces.MultiBinary):
@@ -35,67 +53,110 @@ def default_features(space: spaces.Space[Any]) -> Features | None:
 
 
 class Encoder:
-    """From observations to checked feature vectors. With no function, the observation is the vector."""
+    """Turns observations into feature vectors, and checks that these are finite and of the right size.
+
+    Args:
+        features: the feature function. With None, the flattened observation is the feature vector.
+
+    Attributes:
+        features: that function.
+        space: the observation space, if the caller has set it.
+        shape: the shape of one observation, if known. It is used when `space` is None.
+        identity: a string that tells a saved file's features from others of the same size, if there is one.
+        one_hot: the one-hot features to apply to an integer observation. Loading a saved file may set them.
+    """
 
     def __init__(self, features: Features | None) -> None:
         if features is not None and not callable(features):
             raise ValueError("features must be a function from the observation to a vector; a table goes to gym.make")
-        self.features = self._function = features
+        self.features = features
         self.space: spaces.Space[Any] | None = None
-        self.shape: Sequence[int] | None = None  # of one observation, for when the space is not known
-        self.identity: str | None = None  # tells a saved file's features from others of the same size
-        self._name = "the observation" if features is None else "the result of features="
-        self.one_hot = features if isinstance(features, OneHot) else None  # a loaded file may bring one
-        self._ahead: dict[int, SparseVector] = {}  # by the observation's id
+        self.shape: Sequence[int] | None = None
+        self.identity: str | None = None
+        self.one_hot: OneHot | None = None
+        self._function = features
+        self._name_in_errors = "the observation" if features is None else "the result of features="
+        self._precomputed: dict[int, SparseVector] = {}  # by the id of the observation
         if isinstance(features, OneHot):
-            self.shape, self.identity = (), repr(features)
-        elif tiles.is_plain(features):
-            self._function, self.shape, self.identity = features.sparse, features.observation_shape, features.digest
+            self.one_hot = features
+            self.shape = ()
+            self.identity = repr(features)
+        elif tiles.is_unmodified_tile_coder(features):
+            self._function = features.sparse
+            self.shape = features.observation_shape
+            self.identity = features.digest
 
     def __call__(self, obs: Any, size: int | None) -> Vector:
-        if id(obs) in self._ahead:
-            obs = self._ahead[id(obs)]
+        """Compute the features of one observation.
+
+        Args:
+            obs: the observation.
+            size: the number of features to expect, or None for any number.
+
+        Returns:
+            A dense array or a `SparseVector`.
+        """
+        if id(obs) in self._precomputed:
+            x = self._precomputed[id(obs)]
         elif self._function is not None:
-            obs = self._function(batches.as_numpy(obs))
+            x = self._function(batches.as_numpy(obs))
         elif self.one_hot and isinstance(obs, int | np.integer):
-            obs = self.one_hot(obs)
-        if isinstance(obs, SparseVector) and obs.size == size:
-            return obs
-        if self._function is None and isinstance(obs, int | np.integer):
+            x = self.one_hot(obs)
+        else:
+            x = obs
+        if isinstance(x, SparseVector) and x.size == size:
+            return x
+        if self._function is None and isinstance(x, int | np.integer):
             raise ValueError(
-                f"the observation {obs} is an index, not a vector: pass features=, such as np.eye(n).__getitem__"
+                f"the observation {x} is an index, not a vector: pass features=, such as np.eye(n).__getitem__"
             )
-        return self._checked(obs, size)
+        return self._checked(x, size)
 
     @contextlib.contextmanager
     def ahead(self, observations: Sequence[Any]) -> Iterator[None]:
-        """Tile these very objects at once, for the calls inside the block. They must not change meanwhile."""
-        if len(observations) > 1 and tiles.is_plain(self.features):
-            with contextlib.suppress(ValueError):  # a bad observation is refused in its turn
-                self._ahead = dict(zip(map(id, observations), self.features.sparse_batch(observations), strict=True))
+        """Precompute tile features in one batch, for the calls inside a `with` block. Other features are unaffected.
+
+        Args:
+            observations: the objects that will be encoded. They are recognized by identity, and must not change
+                inside the block.
+        """
+        if len(observations) > 1 and tiles.is_unmodified_tile_coder(self.features):
+            with contextlib.suppress(ValueError):  # a bad observation raises later, when it is encoded
+                vectors = self.features.sparse_batch(observations)
+                self._precomputed = dict(zip(map(id, observations), vectors, strict=True))
         try:
             yield
         finally:
-            self._ahead = {}
+            self._precomputed = {}
 
     def batch(self, obs: Any, size: int) -> list[Any] | None:
-        """The observations in a batch, or None for one observation."""
+        """Split a batch into its observations.
+
+        Args:
+            obs: one observation, or a batch of them.
+            size: the number of features. It identifies a batch when the observations are themselves the features.
+
+        Returns:
+            The observations, or None if `obs` is one observation.
+        """
         shape = self.shape
         if shape is None and self.features is None and isinstance(obs, list | tuple | np.ndarray) and len(obs):
             shape = (size,) if np.size(obs[0]) == size and len(obs) > 1 else None
         return batches.split(obs, self.space, shape)
 
-    def _checked(self, value: Any, size: int | None) -> Vector:
+    def _checked(self, value: object, size: int | None) -> Vector:
+        name = self._name_in_errors
         x: Vector
         if isinstance(value, SparseVector):
             x = value
         elif sparse.is_scipy(value):
-            x = sparse.from_scipy(self._name, value)
+            x = sparse.from_scipy(name, value)
         else:
-            x = checks.array(self._name, value)
-            x = x.ravel() if self.features is None else x
+            x = checks.array(name, value)
+            if self.features is None:
+                x = x.ravel()
             if not checks.within(x, -np.inf, np.inf):
-                raise ValueError(f"{self._name} must be finite, got {x}")
+                raise ValueError(f"{name} must be finite, got {x}")
         if x.shape != (size or x.size,) or not x.size:
-            raise ValueError(f"{self._name} must be a vector of shape ({size or 'd'},), got shape {x.shape}")
+            raise ValueError(f"{name} must be a vector of shape ({size or 'd'},), got shape {x.shape}")
         return x

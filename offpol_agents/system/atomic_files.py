@@ -1,4 +1,4 @@
-"""Write files so that a crash or a full disk leaves the old one whole."""
+"""Write files atomically, so that a crash or a full disk leaves the old file intact, and check format versions."""
 
 import contextlib
 import os
@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that replaces `path` only once it is complete and on disk."""
+    """Open a temporary file for writing, which replaces `path` only once it is complete and on disk."""
     target = Path(os.path.realpath(path))
     temporary = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -22,16 +22,23 @@ def atomic(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     except OSError as error:
         if error.errno is None:
             raise
-        raise OSError(error.errno, error.strerror, str(path)) from None
+        raise OSError(error.errno, error.strerror, str(path)) from None  # name the user's path, not the temporary one
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
 
 
-def check_version(path: str | os.PathLike[str], found: object, newest: int) -> None:
-    if type(found) is not int or found < 1:
-        raise ValueError(f"{path} is damaged: its format version is {found!r:.50}")
-    if found > newest:
+def check_version(path: str | os.PathLike[str], version: object, newest: int) -> None:
+    """Raise `ValueError` unless this release can read a stored file's format version.
+
+    Args:
+        path: the file, for the message.
+        version: the version that the file states, which is not yet checked in any way.
+        newest: the newest version that this release reads.
+    """
+    if type(version) is not int or version < 1:
+        raise ValueError(f"{path} is damaged: its format version is {version!r:.50}")
+    if version > newest:
         raise ValueError(
-            f"{path} has format version {found}, newer than this release reads ({newest}); upgrade offpol-gym"
+            f"{path} has format version {version}, newer than this release reads ({newest}); upgrade offpol-gym"
         )

@@ -1,15 +1,22 @@
-"""Reach a Dask cluster, and send it code that its workers can't import."""
+"""Connect to a Dask cluster, and send it code that its workers can't import."""
 
 import contextlib
 from collections.abc import Iterable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 from offpol_agents.system import extras
 
+if TYPE_CHECKING:
+    from distributed import Client
 
-def connect(client: Any) -> Any:
-    """A client to use in a `with` block, which closes only one that it opened."""
+
+def connect(client: object) -> "contextlib.AbstractContextManager[Client]":
+    """Return a context manager that gives a Dask client.
+
+    Args:
+        client: a scheduler's address, for which a client is opened and then closed, or a client, which is left open.
+    """
     extras.require("cluster")
     import distributed
 
@@ -22,7 +29,7 @@ def connect(client: Any) -> Any:
 
 @contextlib.contextmanager
 def by_value(modules: Iterable[ModuleType]) -> Iterator[None]:
-    """Within this, cloudpickle writes out the code of these modules, and not just their names."""
+    """Inside this block, cloudpickle serializes the code of these modules, and not just their names."""
     extras.require("cluster")
     import cloudpickle
 

@@ -1,4 +1,4 @@
-"""One-line errors for optional dependencies."""
+"""Check that the optional dependencies of an extra, such as offpol-gym[study], are installed."""
 
 import importlib.util
 
@@ -11,8 +11,15 @@ _MODULES = {
 
 
 def require(extra: str, only: tuple[str, ...] = ()) -> None:
-    """The advice names the packages themselves, which works however offpol-gym was installed."""
-    if missing := [module for module in only or _MODULES[extra] if importlib.util.find_spec(module) is None]:
+    """Raise `ModuleNotFoundError`, with the command to run, if a module of the extra is missing. It imports nothing.
+
+    Args:
+        extra: the name of the extra.
+        only: the modules to check. By default, all those of the extra.
+    """
+    missing = [module for module in only or _MODULES[extra] if importlib.util.find_spec(module) is None]
+    if missing:
+        # The command names the packages and not the extra, so that it works however offpol-gym was installed.
         packages = " ".join(module.replace("_", "-") for module in missing)
         raise ModuleNotFoundError(
             f"this needs offpol-gym[{extra}], and {' and '.join(missing)} could not be found; "

@@ -1,4 +1,4 @@
-"""How much memory this process may still take."""
+"""Find how much more memory this process may use, and refuse work that needs more."""
 
 import contextlib
 import os
@@ -9,60 +9,81 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 
-class _Version(NamedTuple):
-    """Where one version of cgroups keeps a group's memory."""
+class _CgroupVersion(NamedTuple):
+    """Where one version of Linux control groups (cgroups) reports a group's memory limit and usage."""
 
     controller: str  # as /proc/self/cgroup names it
     filesystem: str
-    usual_mount: str
-    limit: str
-    usage: str
+    default_mount: str
+    limit_file: str
+    usage_file: str
 
 
-_VERSIONS = (
-    _Version("", "cgroup2", "/sys/fs/cgroup", "memory.max", "memory.current"),
-    _Version("memory", "cgroup", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+class _Mount(NamedTuple):
+    """One mount of a cgroup hierarchy. A container mounts only the subtree of its own group."""
+
+    top_group: str
+    folder: str
+
+
+_CGROUP_VERSIONS = (
+    _CgroupVersion("", "cgroup2", "/sys/fs/cgroup", "memory.max", "memory.current"),
+    _CgroupVersion("memory", "cgroup", "/sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
 )
 
 
 def available_bytes(root: Path = Path("/")) -> int:
-    """Free memory, or less if a container, a batch job or `ulimit -v` says so."""
-    return max(0, min([_free(root), *_left_in_cgroups(root), *_left_in_address_space(root)]))
+    """The machine's free memory, or less if a container, a batch job or `ulimit -v` limits this process.
+
+    Args:
+        root: the folder that holds `proc` and `sys`. Tests pass a made-up one.
+    """
+    return max(0, min([_free_on_machine(root), *_free_in_cgroups(root), *_free_in_address_space(root)]))
 
 
 def require(needed: int, what: str, advice: str = "") -> None:
+    """Raise `ValueError` if there is not enough memory for some work.
+
+    Args:
+        needed: the bytes that the work needs.
+        what: the work, as the subject of the message's sentence.
+        advice: a sentence that says how to need less.
+    """
     limit = available_bytes()
     if needed > limit:
-        problem = f"{what} needs about {_size(needed)} of memory, and the limit here is {_size(limit)}"
+        problem = f"{what} needs about {_format_bytes(needed)} of memory, and the limit here is {_format_bytes(limit)}"
         raise ValueError(f"{problem}. {advice}" if advice else problem)
 
 
-def _size(count: int) -> str:
-    return f"{min(count, 2**100) / 2**30:,.1f} GiB" if count >= 2**30 else f"{count / 2**20:,.1f} MiB"
+def _format_bytes(count: int) -> str:
+    if count < 2**30:
+        return f"{count / 2**20:,.1f} MiB"
+    return f"{min(count, 2**100) / 2**30:,.1f} GiB"  # the cap keeps a huge integer from overflowing a float
 
 
-def _read(path: Path) -> str:
-    """One of the kernel's files, or nothing if this system lacks it."""
+def _read_text(path: Path) -> str:
+    """The text of a file in /proc or /sys, or "" if this system lacks it."""
     try:
         return os.fsdecode(path.read_bytes())
     except OSError:
         return ""
 
 
-def _number(path: Path) -> int | None:
-    """None if there is no such file, or it says "max"."""
-    text = _read(path).strip()
+def _read_number(path: Path) -> int | None:
+    """The number in a file, or None if the file is missing or says "max"."""
+    text = _read_text(path).strip()
     return int(text) if text.isdecimal() else None
 
 
-def _field(path: Path, name: str) -> int | None:
-    """The number after `name` in one of the kernel's tables."""
-    found = re.search(rf"^{name}:?\s+(\d+)", _read(path), re.MULTILINE)
-    return int(found[1]) if found else None
+def _read_field(path: Path, name: str) -> int | None:
+    """The number after `name` in a table such as /proc/meminfo, or None if it is not there."""
+    match = re.search(rf"^{name}:?\s+(\d+)", _read_text(path), re.MULTILINE)
+    return int(match[1]) if match else None
 
 
-def _free(root: Path) -> int:
-    if (kilobytes := _field(root / "proc/meminfo", "MemAvailable")) is not None:
+def _free_on_machine(root: Path) -> int:
+    """The free memory of the whole machine, from the best source that this system has."""
+    if (kilobytes := _read_field(root / "proc/meminfo", "MemAvailable")) is not None:
         return 1024 * kilobytes
     with contextlib.suppress(ImportError):
         import psutil
@@ -73,50 +94,65 @@ def _free(root: Path) -> int:
     return sys.maxsize
 
 
-def _own_group(root: Path, version: _Version) -> PurePosixPath:
-    for controllers, path in re.findall(r"^\d+:([^:\n]*):(/.*)$", _read(root / "proc/self/cgroup"), re.MULTILINE):
+def _process_group(root: Path, version: _CgroupVersion) -> PurePosixPath:
+    """The cgroup that this process is in."""
+    for controllers, path in re.findall(r"^\d+:([^:\n]*):(/.*)$", _read_text(root / "proc/self/cgroup"), re.MULTILINE):
         if version.controller in controllers.split(","):
             return PurePosixPath(path)
     return PurePosixPath("/")
 
 
-def _mounts(root: Path, version: _Version) -> list[tuple[str, str]]:
-    """For each mount of the hierarchy, the group at its top and its folder. A container mounts only its own group."""
+def _mounts(root: Path, version: _CgroupVersion) -> list[_Mount]:
+    """The mounts of this version's memory hierarchy."""
     pattern = rf"^\S+ \S+ \S+ (\S+) (\S+) .*- {version.filesystem} \S+ (\S+)$"
-    found = re.findall(pattern, _read(root / "proc/self/mountinfo"), re.MULTILINE)
-    mounts = [(top, folder) for top, folder, options in found if version.controller in ("", *options.split(","))]
-    return mounts or [("/", version.usual_mount)]
+    matches = re.findall(pattern, _read_text(root / "proc/self/mountinfo"), re.MULTILINE)
+    mounts = [
+        _Mount(top_group, folder)
+        for top_group, folder, options in matches
+        if version.controller in ("", *options.split(","))
+    ]
+    return mounts or [_Mount("/", version.default_mount)]
 
 
-def _folders(root: Path, version: _Version) -> Iterator[Path]:
-    """Slurm limits a group above the process's own, so every group up to the top counts."""
-    own = _own_group(root, version)
-    for top, mount in _mounts(root, version):
-        below = own.relative_to(top) if own.is_relative_to(top) else PurePosixPath()
-        if ".." not in below.parts:  # or the process is outside all that is mounted
-            yield from (root / mount.lstrip("/") / group for group in (below, *below.parents))
+def _group_folders(root: Path, version: _CgroupVersion) -> Iterator[Path]:
+    """The folders of this process's cgroup and of all its ancestors. Slurm sets its limit on an ancestor."""
+    process_group = _process_group(root, version)
+    for mount in _mounts(root, version):
+        if process_group.is_relative_to(mount.top_group):
+            relative = process_group.relative_to(mount.top_group)
+        else:
+            relative = PurePosixPath()
+        if ".." in relative.parts:  # the process is outside the mounted subtree
+            continue
+        for group in (relative, *relative.parents):
+            yield root / mount.folder.lstrip("/") / group
 
 
-def _left_in_cgroups(root: Path) -> Iterator[int]:
-    for version in _VERSIONS:
-        for folder in _folders(root, version):
-            # Version 1 also tells of limits on groups that are out of sight.
-            inherited = _field(folder / "memory.stat", "hierarchical_memory_limit")
-            for limit in (_number(folder / version.limit), inherited):
+def _free_in_cgroups(root: Path) -> Iterator[int]:
+    """The bytes that are left under each cgroup limit on this process."""
+    for version in _CGROUP_VERSIONS:
+        for folder in _group_folders(root, version):
+            # Version 1 also reports the limits of ancestors that are not mounted.
+            inherited = _read_field(folder / "memory.stat", "hierarchical_memory_limit")
+            for limit in (_read_number(folder / version.limit_file), inherited):
                 if limit is not None:
-                    yield limit - _held(folder, version)
+                    yield limit - _used_bytes(folder, version)
 
 
-def _held(folder: Path, version: _Version) -> int:
-    """What a group uses, less the cached files that the kernel can drop."""
+def _used_bytes(folder: Path, version: _CgroupVersion) -> int:
+    """The memory that a cgroup uses, not counting the cached files that the kernel can drop."""
     stat = folder / "memory.stat"
-    cached = sum(_field(stat, f"total_{name}") or _field(stat, name) or 0 for name in ("inactive_file", "active_file"))
-    return max(0, (_number(folder / version.usage) or 0) - cached)
+    cached = sum(
+        _read_field(stat, f"total_{name}") or _read_field(stat, name) or 0 for name in ("inactive_file", "active_file")
+    )
+    return max(0, (_read_number(folder / version.usage_file) or 0) - cached)
 
 
-def _left_in_address_space(root: Path) -> Iterator[int]:
+def _free_in_address_space(root: Path) -> Iterator[int]:
+    """The bytes that are left under `ulimit -v`, if it is set."""
     with contextlib.suppress(ImportError):  # not on Windows
         import resource
 
-        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            yield cap - 1024 * (_field(root / "proc/self/status", "VmSize") or 0)
+        soft_limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if soft_limit != resource.RLIM_INFINITY:
+            yield soft_limit - 1024 * (_read_field(root / "proc/self/status", "VmSize") or 0)

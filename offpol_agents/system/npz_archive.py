@@ -1,4 +1,4 @@
-"""Read an `.npz` file that may be damaged, foreign or too large."""
+"""Read an `.npz` file that may be damaged, made by another program, or too large for memory."""
 
 import contextlib
 import json
@@ -10,32 +10,46 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offpol_agents.system import atomic_files, memory_limit
 
 Shape = tuple[int, ...]
-_TEXT_BYTES = 2**23  # text may unpack to this, or to the size of the whole file
+_SMALL_BYTES = 2**23  # this much may always be unpacked, without a check on memory or on the file's size
 
 
 class Entry(NamedTuple):
+    """The header of one array in an archive."""
+
     shape: Shape
     dtype: np.dtype[Any]
     size: int  # in bytes
 
 
 class Archive:
-    """Opening reads only the arrays' headers, so that shapes can be checked before anything is unpacked.
+    """An open `.npz` file, for use in a `with` block.
 
-    Every failure is a `ValueError` that names the file. `kind` says what the file should have been.
+    Opening it reads only the arrays' headers, so that shapes can be checked before anything is unpacked. Any damage
+    raises a `ValueError` that names the file.
+
+    Args:
+        path: the file.
+        kind: what the file should be, for error messages, as in "a saved learner".
+
+    Attributes:
+        entries: the header of each array, by name.
     """
 
     def __init__(self, path: str | os.PathLike[str], kind: str) -> None:
-        self.path, self._kind = path, kind
+        self.path = path
+        self._kind = kind
         self._file = open(path, "rb")  # noqa: SIM115 (closed on leaving the `with` block)
         try:
-            with self._unpacking():
+            with self._reporting_damage():
                 self._zip = zipfile.ZipFile(self._file)
-                self.entries = {info.filename.removesuffix(".npy"): self._entry(info) for info in self._zip.infolist()}
+                self.entries = {
+                    info.filename.removesuffix(".npy"): self._read_header(info) for info in self._zip.infolist()
+                }
         except BaseException:
             self._file.close()
             raise
@@ -47,15 +61,16 @@ class Archive:
         self._file.close()
 
     @contextlib.contextmanager
-    def _unpacking(self) -> Iterator[None]:
+    def _reporting_damage(self) -> Iterator[None]:
+        """Turn any error inside the block into a `ValueError` that names the file."""
         try:
-            with warnings.catch_warnings(action="ignore"):  # NumPy remarks on some damaged headers
+            with warnings.catch_warnings(action="ignore"):  # NumPy warns about some damaged headers
                 yield
         except Exception as error:  # damage surfaces as any of a dozen types, from zipfile, zlib and NumPy
             raise ValueError(f"{self.path} is truncated, damaged or not an .npz file ({error!s:.200})") from None
 
-    def _entry(self, info: zipfile.ZipInfo) -> Entry:
-        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # others unpack without bound
+    def _read_header(self, info: zipfile.ZipInfo) -> Entry:
+        if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):  # others can expand without bound
             raise ValueError(f"{info.filename} is packed in a way that NumPy never uses")
         with self._zip.open(info) as member:
             if np.lib.format.read_magic(member) != (1, 0):
@@ -68,39 +83,43 @@ class Archive:
         return Entry(shape, dtype, size)
 
     def damaged(self, what: object) -> ValueError:
+        """The error to raise when `what`, usually the name of an array, is bad or missing."""
         return ValueError(f"{self.path} is damaged or not {self._kind}: bad or missing {what!r:.200}")
 
     def shape(self, name: str, axes: int) -> Shape:
+        """The shape of an array, which must exist and have this many axes."""
         if name not in self.entries or len(self.entries[name].shape) != axes:
             raise self.damaged(name)
         return self.entries[name].shape
 
-    def read(self, shapes: Mapping[str, Shape]) -> dict[str, Any]:
-        """These arrays of numbers, once all are known to have these shapes and to fit in memory."""
+    def read(self, shapes: Mapping[str, Shape]) -> dict[str, NDArray[Any]]:
+        """Read the named numeric arrays, after checking that all have the given shapes and fit in memory."""
         for name, shape in shapes.items():
             if self.shape(name, len(shape)) != tuple(shape) or self.entries[name].dtype.kind not in "fiub":
                 raise self.damaged(name)
         needed = sum(16 * math.prod(shape) for shape in shapes.values())  # as float64, and one copy
-        if needed > _TEXT_BYTES:
+        if needed > _SMALL_BYTES:
             memory_limit.require(needed, f"reading {self.path}")
         return {name: self._unpack(name) for name in shapes}
 
     def version(self, newest: int) -> int:
-        found = self.read({"format_version": ()})["format_version"].item()
-        atomic_files.check_version(self.path, found, newest)
-        return found
+        """Read the file's format version, which must be at most `newest`."""
+        version = self.read({"format_version": ()})["format_version"].item()
+        atomic_files.check_version(self.path, version, newest)
+        return version
 
     def json(self, name: str) -> Any:
-        self.shape(name, 0)
+        """Read and parse an entry that holds JSON text. Long text may not unpack to more than the file's size."""
+        self.shape(name, 0)  # raises unless the entry exists and is a scalar
         entry = self.entries[name]
-        if entry.dtype.kind != "U" or entry.size > max(_TEXT_BYTES, os.fstat(self._file.fileno()).st_size):
+        if entry.dtype.kind != "U" or entry.size > max(_SMALL_BYTES, os.fstat(self._file.fileno()).st_size):
             raise self.damaged(name)
-        packed = self._unpack(name)
+        text = self._unpack(name)
         try:
-            return json.loads(str(packed))
+            return json.loads(str(text))
         except (ValueError, RecursionError, SystemError):
             raise self.damaged(name) from None
 
-    def _unpack(self, name: str) -> Any:
-        with self._unpacking(), self._zip.open(f"{name}.npy") as member:
+    def _unpack(self, name: str) -> NDArray[Any]:
+        with self._reporting_damage(), self._zip.open(f"{name}.npy") as member:
             return np.lib.format.read_array(member, allow_pickle=False)
