@@ -1,98 +1,125 @@
-"""The checksums by which damage to a saved log is noticed."""
+"""The CRC-32 checksums that show whether a saved log has been damaged or edited.
 
+A Parquet file has a checksum of its bytes, in its footer. A CSV file has a checksum of its values, in one cell, so
+that it still matches after a spreadsheet has saved the same table in another way.
+"""
+
+import os
 import re
 import zlib
 from collections.abc import Mapping
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from offpol_agents.logs.messages import Column
+from offpol_agents.logs.rows import Column
 
-PARQUET_HEADER = "offpol_log"
-PARQUET_CHECKSUM = "offpol_log_checksum"
-UNSEALED = b"offpol-crc32:00000000"
-_PARQUET_SEAL = re.compile(rb"offpol-crc32:([0-9a-f]{8})")
-_CSV_SEAL = re.compile(r"offpol-log:([0-9a-f]{8}):([0-9a-f]{8}):((?:[0-9a-f]{2})+)")
-_CHUNK = 2**20
+PARQUET_HEADER_KEY = "offpol_log"
+PARQUET_CHECKSUM_KEY = "offpol_log_checksum"
+PARQUET_PLACEHOLDER = b"offpol-crc32:00000000"
+_PARQUET_CHECKSUM = re.compile(rb"offpol-crc32:([0-9a-f]{8})")
+_PARQUET_TRAILER_BYTES = 8  # the footer's length, and then "PAR1"
+_CSV_HEADER_CELL = re.compile(
+    r"offpol-log:(?P<header_checksum>[0-9a-f]{8}):(?P<values_checksum>[0-9a-f]{8}):(?P<header>(?:[0-9a-f]{2})+)"
+)
+_DIGITS = 8
+_CHUNK_BYTES = 2**20
+_MAX_FOOTER_BYTES = 2**26
 
 
-def changed(name: str) -> ValueError:
+def mismatch_error(name: str) -> ValueError:
+    """Return the error for a file that does not match its checksum."""
     return ValueError(
         f"{name} is damaged, or has been edited since it was saved: it does not match its checksum. "
         "If you changed it on purpose, pass verify=False"
     )
 
 
-def seal_parquet(file: BinaryIO, written: BinaryIO) -> None:
-    """Put the checksum of a finished file in its footer. `written` reads what `file` has written."""
+class _StoredChecksum(NamedTuple):
+    offset: int  # of its digits in the file
+    value: int
+
+
+def write_parquet_checksum(file: BinaryIO, reader: BinaryIO) -> None:
+    """Replace the placeholder in a finished Parquet file with its checksum. `reader` reads what `file` has written."""
     file.flush()
-    found = _parquet_seal(written)
-    assert found is not None
-    file.seek(found[0])
-    file.write(b"%08x" % _checksum(written, found[0]))
+    placeholder = _stored_checksum(reader)
+    assert placeholder is not None
+    file.seek(placeholder.offset)
+    file.write(b"%08x" % _file_checksum(reader, placeholder.offset))
 
 
-def parquet_is_whole(file: BinaryIO) -> bool | None:
-    """None if the file has no seal. Nothing is unpacked to find out."""
-    found = _parquet_seal(file)
-    return None if found is None else found[1] == _checksum(file, found[0])
+def parquet_is_intact(file: BinaryIO) -> bool | None:
+    """Return whether a Parquet file matches its checksum, or None if it has none. Nothing is decompressed."""
+    stored = _stored_checksum(file)
+    return None if stored is None else stored.value == _file_checksum(file, stored.offset)
 
 
-def _parquet_seal(file: BinaryIO) -> tuple[int, int] | None:
-    """Where the checksum's digits are, and what they say."""
-    size = file.seek(0, 2)
-    file.seek(max(size - 8, 0))
-    footer = min(int.from_bytes(file.read(4), "little") + 8, size, 64 * _CHUNK)
-    start = file.seek(size - footer)
-    found = list(_PARQUET_SEAL.finditer(file.read()))  # a user's word may look like one, but those come earlier
-    return (start + found[-1].start(1), int(found[-1][1], 16)) if found else None
+def _stored_checksum(file: BinaryIO) -> _StoredChecksum | None:
+    size = file.seek(0, os.SEEK_END)
+    file.seek(max(size - _PARQUET_TRAILER_BYTES, 0))
+    footer_bytes = int.from_bytes(file.read(4), "little") + _PARQUET_TRAILER_BYTES
+    start = file.seek(size - min(footer_bytes, size, _MAX_FOOTER_BYTES))
+    matches = list(_PARQUET_CHECKSUM.finditer(file.read()))
+    if not matches:
+        return None
+    last = matches[-1]  # a user's string may look like a checksum, but those come earlier
+    return _StoredChecksum(start + last.start(1), int(last[1], 16))
 
 
-def _checksum(file: BinaryIO, digits: int) -> int:
-    """Of every byte but the checksum's own."""
-    total = 0
+def _file_checksum(file: BinaryIO, digits_offset: int) -> int:
+    """Return the checksum of every byte of a file but the checksum's own digits."""
+    checksum = 0
     file.seek(0)
-    for start in range(0, digits, _CHUNK):
-        total = zlib.crc32(file.read(min(_CHUNK, digits - start)), total)
-    file.seek(digits + 8)
-    return zlib.crc32(file.read(), total)
+    for start in range(0, digits_offset, _CHUNK_BYTES):
+        checksum = zlib.crc32(file.read(min(_CHUNK_BYTES, digits_offset - start)), checksum)
+    file.seek(digits_offset + _DIGITS)
+    return zlib.crc32(file.read(), checksum)
 
 
-class Digest:
-    """A checksum of values, which another separator, encoding or spelling of the same table leaves as it is."""
+class ValuesChecksum:
+    """A checksum of a table's values. It does not depend on the separator, the encoding or the spelling of numbers."""
 
     def __init__(self) -> None:
-        self._sums: dict[str, int] = {}
+        self._by_column: dict[str, int] = {}
 
     def add(self, columns: Mapping[str, Column | None]) -> None:
+        """Take in the next block of rows."""
         for name, values in columns.items():
             if values is not None:
-                self._sums[name] = zlib.crc32(_bytes_of(values), self._sums.get(name, 0))
+                self._by_column[name] = zlib.crc32(_canonical_bytes(values), self._by_column.get(name, 0))
 
     def value(self) -> int:
-        return zlib.crc32(ascii(sorted(self._sums.items())).encode())
+        """Return the checksum of the rows so far."""
+        return zlib.crc32(ascii(sorted(self._by_column.items())).encode())
 
 
-def _bytes_of(values: Column) -> bytes:
+def _canonical_bytes(values: Column) -> bytes:
     if values.dtype.kind in "OU":
-        return "".join(f"{len(word)}:{word}" for word in values.flat).encode()
+        return "".join(f"{len(string)}:{string}" for string in values.flat).encode()
     if values.dtype.kind == "f":
         values = np.where(np.isnan(values), np.nan, values + 0)  # text keeps no NaN's bits, and may lose a zero's sign
     return values.astype(values.dtype.newbyteorder("<")).tobytes()
 
 
-def csv_seal(header: bytes, digest: int) -> str:
-    """It has no character that needs quotes, so other programs write it back without them."""
-    return f"offpol-log:{zlib.crc32(header):08x}:{digest:08x}:{header.hex()}"
+class HeaderCell(NamedTuple):
+    """The contents of the cell in which a saved CSV file describes itself."""
+
+    header: bytes  # as `header.encode` gives it
+    values_checksum: int
 
 
-def open_csv_seal(cell: str, name: str) -> tuple[bytes, int]:
-    """The header, and the digest of the values."""
-    found = _CSV_SEAL.fullmatch(cell.strip().lower())
-    header = bytes.fromhex(found[3]) if found else b""
-    if not found or zlib.crc32(header) != int(found[1], 16):
+def format_header_cell(cell: HeaderCell) -> str:
+    """Return the cell's text. No character in it needs quotes, so other programs write it back without them."""
+    return f"offpol-log:{zlib.crc32(cell.header):08x}:{cell.values_checksum:08x}:{cell.header.hex()}"
+
+
+def parse_header_cell(text: str, name: str) -> HeaderCell:
+    """Undo `format_header_cell`, and check the header against its own checksum. `name` is the table's, for errors."""
+    match = _CSV_HEADER_CELL.fullmatch(text.strip().lower())
+    header = bytes.fromhex(match["header"]) if match else b""
+    if not match or zlib.crc32(header) != int(match["header_checksum"], 16):
         raise ValueError(
             f"{name} is damaged in the column 'offpol_log'. Without that column it reads as any table does"
         )
-    return header, int(found[2], 16)
+    return HeaderCell(header, int(match["values_checksum"], 16))

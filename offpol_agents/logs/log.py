@@ -1,4 +1,4 @@
-"""A log of transitions, whether it is held in memory or read from files as needed."""
+"""`Log`, a dataset of transitions, which is either kept in memory or read from files as it is needed."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from offpol_agents.logs import in_memory, messages
+from offpol_agents.logs import from_arrays, messages
 from offpol_agents.logs.messages import LogWarning
-from offpol_agents.logs.rows import PIECE_ROWS, Meaning, Piece
+from offpol_agents.logs.rows import PIECE_NUMBERS, PIECE_ROWS, Piece, SpaceInfo, space_start
 from offpol_agents.logs.schema import categories, values
 from offpol_agents.system import extras
 from offpol_gym import checks
@@ -22,13 +22,23 @@ __all__ = ["Log", "Part", "Piece"]
 
 
 class Part(Protocol):
-    """Some of a log's transitions, which another process can read by itself."""
+    """A shard of a log: some of its transitions, which another process can read by itself."""
 
-    def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]: ...
+    def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]:
+        """Iterate over the part's transitions in order, in batches.
+
+        Args:
+            rows: the most transitions in one batch.
+
+        Returns:
+            An iterator of `Piece`s.
+        """
 
 
 class Contents(Part, Protocol):
-    meaning: Meaning
+    """The storage behind a `Log`: either `InMemoryContents`, or `TableContents`, which reads files as needed."""
+
+    space_info: SpaceInfo
     has_probabilities: bool
     observation_shape: tuple[int, ...]
     observation_dtype: np.dtype[Any]
@@ -37,11 +47,12 @@ class Contents(Part, Protocol):
 
     def __len__(self) -> int: ...
 
-    def parts(self) -> Sequence[Part]: ...
+    def parts(self) -> Sequence[Part]:
+        """Return the parts whose transitions together are the log's."""
 
 
 class Log:
-    """Transitions, in the order in which they happened. `len(log)` counts them.
+    """A dataset of logged transitions, in the order in which they happened. `len(log)` counts them.
 
     >>> log = Log([0, 1, 0], [1, 1, 0], [0.0, 1.0, 0.0], [1, 2, 0], [False, True, False], [False] * 3)
     >>> len(log), log.discrete, next(log.pieces()).first.tolist()
@@ -49,25 +60,25 @@ class Log:
 
     Args:
         obs: (n, ...) observations. Tuples of numbers become vectors.
-        actions: (n,) integers or words; or (n, ...) for a `Box`, `MultiDiscrete` or `MultiBinary` space.
-        rewards: (n,).
-        next_obs: like `obs`.
-        terminated: (n,) flags.
-        truncated: (n,) flags.
+        actions: (n,) integers or strings; or (n, ...) for a `Box`, `MultiDiscrete` or `MultiBinary` space.
+        rewards: (n,) numbers.
+        next_obs: the observation after each step, like `obs`.
+        terminated: (n,), whether the episode reached a terminal state in this step.
+        truncated: (n,), whether the episode was cut short after this step.
         behavior_probs: (n,), the probability with which each action was chosen. For a `Box` it is the density, with
             the mass in its place for each number that lies on a bound.
         episode: (n,) labels, needed only where episodes are interleaved. A label may be used again after an ending.
         info: more columns, by name. A cumulant finds them in `step.info`.
-        observation_space: the env's, if known.
-        action_space: the env's. It is needed unless an action is one integer or word, or is clearly continuous and
-            was never clipped.
-        observation_names: the words for discrete observations, in the order of their numbers.
-        action_names: the words for the actions, in the order that policies use.
+        observation_space: the env's observation space, if it is known.
+        action_space: the env's action space. It is needed unless an action is one integer or string, or is clearly
+            continuous and was never clipped.
+        observation_names: the names of discrete observations, in the order of their codes.
+        action_names: the names of the actions, in the order that policies use.
 
     Attributes:
-        warnings: each `LogWarning` that was given when the log was made or read.
+        warnings: each `LogWarning` that was issued when the log was made or read.
         observation_columns: the names of the table's columns that make up an observation. Empty if there was no table.
-        action_columns: likewise, for an action.
+        action_columns: the names of the table's columns that make up an action. Empty if there was no table.
         reward_column: the name of the table's column of rewards, or else "reward".
     """
 
@@ -105,14 +116,21 @@ class Log:
             "behavior_prob": behavior_probs,
             "episode": episode,
         }
-        meaning = _meaning(observation_space, action_space, observation_names, action_names)
-        with messages.collecting() as warned:
-            self._contents: Contents = in_memory.hold(columns, info or {}, meaning)
-        self.warnings = tuple(warned)
+        space_info = _checked_space_info(observation_space, action_space, observation_names, action_names)
+        with messages.collect_warnings() as warnings:
+            self._contents: Contents = from_arrays.build_contents(columns, info or {}, space_info)
+        self.warnings = tuple(warnings)
 
     @classmethod
     def of(cls, contents: Contents) -> Log:
-        """For readers, whose contents are already checked."""
+        """Make a log from contents that a reader has already checked. Users call `Log(...)` or `read_log`.
+
+        Args:
+            contents: the storage of the transitions.
+
+        Returns:
+            A log backed by `contents`.
+        """
         log = cls.__new__(cls)
         log._contents = contents  # noqa: SLF001
         return log
@@ -122,9 +140,13 @@ class Log:
 
     def __repr__(self) -> str:
         observations = "discrete observations" if self.discrete else f"observations of shape {self.observation_shape}"
-        actions = f", actions {list(self.action_names)}" if self.action_names else ""
         if not self.discrete_actions:
-            actions = f", {'continuous ' * self.continuous_actions}actions of shape {self.action_shape}"
+            kind = "continuous actions" if self.continuous_actions else "actions"
+            actions = f", {kind} of shape {self.action_shape}"
+        elif self.action_names:
+            actions = f", actions {list(self.action_names)}"
+        else:
+            actions = ""
         probabilities = "with" if self.has_probabilities else "without"
         return f"<Log of {len(self):,} transitions, {observations}{actions}, {probabilities} behavior probabilities>"
 
@@ -148,12 +170,12 @@ class Log:
     @property
     def observation_space(self) -> spaces.Space[Any] | None:
         """The space of the observations, where it is known."""
-        return self._contents.meaning.observation_space
+        return self._contents.space_info.observation_space
 
     @property
     def observation_names(self) -> tuple[str, ...] | None:
-        """The word that each code stands for, where the observations were words."""
-        return self._contents.meaning.observation_names
+        """The name that each observation code stands for, if the observations were strings."""
+        return self._contents.space_info.observation_names
 
     @property
     def discrete_actions(self) -> bool:
@@ -175,7 +197,7 @@ class Log:
     @property
     def action_space(self) -> spaces.Space[Any] | None:
         """A `Discrete`, `Box`, `MultiDiscrete` or `MultiBinary` space, where it is known."""
-        return self._contents.meaning.action_space
+        return self._contents.space_info.action_space
 
     @property
     def num_actions(self) -> int | None:
@@ -185,48 +207,72 @@ class Log:
     @property
     def first_action(self) -> int:
         """The action that a policy's first probability is for."""
-        return int(self.action_space.start) if isinstance(self.action_space, spaces.Discrete) else 0
+        return space_start(self.action_space)
 
     @property
     def action_names(self) -> tuple[str, ...] | None:
         """The actions' names, in the order of a policy's probabilities."""
-        return self._contents.meaning.action_names
+        return self._contents.space_info.action_names
 
     def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]:
-        """The transitions in order, from 1 to `rows` at a time. Parquet is read only as the pieces are drawn."""
+        """Iterate over the transitions in order, in batches. Parquet files are read only as the batches are drawn.
+
+        Args:
+            rows: the most transitions in one batch. Each batch has at least one.
+
+        Returns:
+            An iterator of `Piece`s, which are named tuples of columns.
+        """
         return self._contents.pieces(checks.integer("rows", rows, 1))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the log to one `.parquet` or `.csv` file, atomically. `read_log` gives it back exactly."""
+        """Write the log to one file, atomically. `read_log` gives it back exactly.
+
+        Args:
+            path: the file to write, which must end in `.parquet` or `.csv`.
+        """
         extras.require("logs", only=("pandas", "pyarrow"))
         from offpol_agents.logs import export
 
-        export.save(self._in_bearable_pieces, self._contents.meaning, path)
+        export.save(self._pieces_of_bounded_size, self._contents.space_info, path)
 
-    def _in_bearable_pieces(self) -> Iterator[Piece]:
+    def _pieces_of_bounded_size(self) -> Iterator[Piece]:
         width = max(math.prod(self.observation_shape), math.prod(self.action_shape))
-        return self.pieces(max(1, min(PIECE_ROWS, 2**22 // width)))
+        return self.pieces(max(1, min(PIECE_ROWS, PIECE_NUMBERS // width)))
 
     def parts(self) -> list[Part]:
-        """One picklable part for each Parquet file, or one in all. Their `pieces()` together are the log's."""
+        """Split the log into shards that can be pickled, and read by other processes.
+
+        Returns:
+            One part for each Parquet file, or a single part for a log in memory. Their `pieces()` together are the
+            log's.
+        """
         return list(self._contents.parts())
 
 
-def _meaning(observation_space: Any, action_space: Any, observation_names: Any, action_names: Any) -> Meaning:
+def _checked_space_info(
+    observation_space: spaces.Space[Any] | None,
+    action_space: spaces.Space[Any] | None,
+    observation_names: Sequence[str] | None,
+    action_names: Sequence[str] | None,
+) -> SpaceInfo:
     if observation_names is not None:
-        observation_names = categories.listed("observation_names", observation_names)
-        observation_space = _named_space("observation", observation_space, len(observation_names))
+        observation_names = categories.checked_names("observation_names", observation_names)
+        observation_space = _space_for_names("observation", observation_space, len(observation_names))
     if action_names is not None:
-        action_names = categories.listed("action_names", action_names)
-        action_space = _named_space("action", action_space, len(action_names))
+        action_names = categories.checked_names("action_names", action_names)
+        action_space = _space_for_names("action", action_space, len(action_names))
     if observation_space is not None:
-        values.observation_shape(observation_space)
+        values.observation_shape(observation_space)  # refuses a space that a log can't hold
     if action_space is not None:
-        values.action_space(action_space)
-    return Meaning(observation_space, action_space, observation_names, action_names)
+        values.check_action_space(action_space)
+    return SpaceInfo(observation_space, action_space, observation_names, action_names)
 
 
-def _named_space(what: str, space: Any, count: int) -> Any:
-    if space is not None and not (isinstance(space, spaces.Discrete) and space.n == count):
-        raise ValueError(f"{what}_names has {count} names, which does not fit {space}")
-    return spaces.Discrete(count) if space is None else space
+def _space_for_names(kind: str, space: spaces.Space[Any] | None, count: int) -> spaces.Space[Any]:
+    """Return the `Discrete` space of `count` categories. If the user gave a space, it must be such a one."""
+    if space is None:
+        return spaces.Discrete(count)
+    if not (isinstance(space, spaces.Discrete) and space.n == count):
+        raise ValueError(f"{kind}_names has {count} names, which does not fit {space}")
+    return space

@@ -1,4 +1,4 @@
-"""`read_log`, which tells the kinds of source apart."""
+"""`read_log`, which reads a log from a source in any of the formats in `formats/`."""
 
 from __future__ import annotations
 
@@ -11,18 +11,17 @@ from typing import Any, Literal
 from gymnasium import spaces
 
 from offpol_agents.logs import messages
-from offpol_agents.logs.formats import minari_dataset, sb3_buffer
+from offpol_agents.logs.formats import registry
 from offpol_agents.logs.log import Log
+from offpol_agents.logs.options import InfoKeys, ReadOptions, info_keys
 from offpol_agents.logs.schema import values
-from offpol_agents.logs.writing.step_buffer import InfoKeys, info_keys
-from offpol_agents.system import extras
 from offpol_gym import checks
 
 OptionalColumn = str | Literal[False] | None
 
 
 def read_log(
-    source: Any,
+    source: object,
     obs: str | Sequence[str] | None = None,
     action: str | Sequence[str] | None = None,
     reward: str | None = None,
@@ -43,78 +42,97 @@ def read_log(
     episodes_span_files: bool | None = None,
     verify: bool = True,
 ) -> Log:
-    """Read and check a log. What is broken or ambiguous is a `ValueError` that names the row and the column.
+    """Read a log of transitions from a file, a folder or another library's object, and check it.
 
-    Each column defaults to its argument's own name, in any letter case. False says that there is no such column.
+    The arguments from `obs` to `time` name a table's columns. Each defaults to the argument's own name, in any letter
+    case. False says that there is no such column.
 
     Args:
         source: the path of a CSV file, a Parquet file, a folder of Parquet files or a Minari dataset; or a pandas
-            DataFrame, a Minari dataset, or a Stable-Baselines3 replay buffer.
-        obs: one column or a list of them. By default `obs`, or `obs_0`, `obs_1` and so on.
-        action: a column of integers or words; or, like `obs`, the columns of an action that is an array.
-        reward: numbers.
-        episode: labels. Episodes may be interleaved, and a label may be used again after an ending.
-        behavior_prob: the probability with which the action was chosen, or its density. For Minari, a key of the infos.
-        terminated: the episode reached its end in this step.
-        truncated: the episode was cut short after this step.
-        next_obs: like `obs`. By default its names with `next_` in front. Without it, the episode's next row is used,
-            and a last row that does not terminate only lends its observation.
-        time: a column that must not fall within an episode, checked if there is no `next_obs`. By default `step`,
-            `time` or the like.
+            DataFrame, an Arrow table, a Minari dataset, or a Stable-Baselines3 replay buffer.
+        obs: the column of observations, or a list of columns. By default `obs`, or `obs_0`, `obs_1` and so on.
+        action: the column of actions, as integers or strings; or, like `obs`, the columns of an action that is an
+            array.
+        reward: the column of rewards.
+        episode: the column of episode labels. Episodes may be interleaved, and a label may be used again after an
+            ending.
+        behavior_prob: the column of the probability with which the action was chosen, or of its density. For Minari,
+            it is a key of the infos.
+        terminated: the column that says whether the episode reached a terminal state in this step.
+        truncated: the column that says whether the episode was cut short after this step.
+        next_obs: the columns of the next observation, like `obs`. By default the names of `obs` with `next_` in front.
+            Without them, the episode's next row is used. If an episode's last row is not terminal, it is then used
+            only as the previous row's `next_obs`.
+        time: a column that must not decrease within an episode. It is checked only if there is no `next_obs`. By
+            default `step`, `time` or the like.
         actions: every action, in the order that policies use, or else how many there are.
-        action_space: the env's. A table needs it unless an action is one integer or word, or is clearly continuous
-            and was never clipped.
+        action_space: the env's action space. A table needs it unless an action is one integer or string, or is clearly
+            continuous and was never clipped.
         observations: every value of a single column of observations, in the order of their codes.
-        info: the other columns to keep for `step.info`. By default all.
-        sep: a CSV file's separator, where it is not found by itself.
-        decimal: "." or ",", where numbers such as 1,234 leave it open.
-        encoding: a CSV file's encoding, where it is not Unicode.
-        episodes_span_files: whether a label that is unfinished in one file of a folder goes on in a later one.
-        verify: compare a log that we saved with its checksum.
+        info: the other columns to keep for `step.info`: True for all, False for none, or a list of their names.
+        sep: a CSV file's separator, if it is not detected correctly.
+        decimal: the decimal mark, "." or ",", if numbers such as 1,234 leave it ambiguous.
+        encoding: a CSV file's encoding, if it is not Unicode.
+        episodes_span_files: whether an episode that is unfinished in one file of a folder goes on in a later file that
+            has the same label.
+        verify: whether to compare a log that this library saved with its checksum.
+
+    Returns:
+        The log. Its `warnings` hold the assumptions that were made in reading it.
+
+    Raises:
+        ValueError: if the log is broken or ambiguous. The message names the row and the column.
+        FileNotFoundError: if `source` is a path that does not exist.
     """
-    roles = {
-        "obs": obs,
-        "action": action,
-        "reward": reward,
-        "episode": episode,
-        "behavior_prob": behavior_prob,
-        "terminated": terminated,
-        "truncated": truncated,
-        "next_obs": next_obs,
-        "time": time,
-    }
     keys = info_keys(info)
     if action_space is not None:
-        values.action_space(action_space)
+        values.check_action_space(action_space)
     if decimal is not None:
         checks.choice("decimal", decimal, [".", ","])
     if episodes_span_files is not None:
         episodes_span_files = checks.flag("episodes_span_files", episodes_span_files)
     if isinstance(source, str | os.PathLike):
-        source = Path(source).expanduser()
-        if not source.exists():
-            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(source))
-
-    for_tables = {**roles, "observations": observations, "action_space": action_space}
-    with messages.collecting() as warned:
-        if sb3_buffer.is_replay_buffer(source):
-            _refuse_columns("a replay buffer", {**for_tables, "behavior_prob": behavior_prob or None})
-            log = sb3_buffer.read(source, actions)
-        elif minari_dataset.is_dataset(source):
-            _refuse_columns("a Minari dataset", {**for_tables, "behavior_prob": None})
-            log = minari_dataset.read(source, behavior_prob, keys, actions)
-        else:
-            extras.require("logs", only=("pandas", "pyarrow"))
-            from offpol_agents.logs.formats import tables
-            from offpol_agents.logs.schema import assigned_table
-
-            options = tables.FileOptions(sep, decimal, encoding, episodes_span_files, checks.flag("verify", verify))
-            log = tables.read(source, assigned_table.Request(roles, actions, observations, keys, action_space), options)
-    log.warnings = tuple(warned)
+        source = _existing_path(source)
+    options = ReadOptions(
+        columns={
+            "obs": obs,
+            "action": action,
+            "reward": reward,
+            "episode": episode,
+            "behavior_prob": behavior_prob,
+            "terminated": terminated,
+            "truncated": truncated,
+            "next_obs": next_obs,
+            "time": time,
+        },
+        actions=actions,
+        action_space=action_space,
+        observations=observations,
+        info_keys=keys,
+        sep=sep,
+        decimal=decimal,
+        encoding=encoding,
+        episodes_span_files=episodes_span_files,
+        verify=checks.flag("verify", verify),
+    )
+    with messages.collect_warnings() as warnings:
+        log = _read(source, options)
+    log.warnings = tuple(warnings)
     return log
 
 
-def _refuse_columns(kind: str, arguments: dict[str, Any]) -> None:
-    for name, given in arguments.items():
-        if given is not None:
-            raise ValueError(f"{name}= is for tables, and {kind} has its own spaces, and no columns to choose from")
+def _existing_path(source: str | os.PathLike[str]) -> Path:
+    path = Path(source).expanduser()
+    if not path.exists():
+        raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), str(path))
+    return path
+
+
+def _read(source: object, options: ReadOptions) -> Log:
+    opened = registry.format_of(source).open(source, options)
+    if isinstance(opened, Log):
+        return opened
+    from offpol_agents.logs import from_tables  # it imports pandas and pyarrow
+
+    name = str(source) if isinstance(source, Path) else opened[0].name
+    return from_tables.build_log(opened, name, options)

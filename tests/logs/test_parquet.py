@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from offpol_agents import LogWarning, read_log, record
 from offpol_agents.logs.episodes import spill_file
-from offpol_agents.logs.formats import parquet
+from offpol_agents.logs.formats import parquet_file
 from offpol_agents.logs.rows import join
 
 from logs_helpers import assert_same, frame_of, read_plainly, tangled, whole
@@ -31,8 +31,8 @@ def cartpole():
 @pytest.mark.parametrize("seed", range(8))
 def test_episodes_are_followed_across_blocks_and_files(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
-    monkeypatch.setattr(parquet, "PIECE_ROWS", [2, 5, 17, 1000][seed % 4])
-    monkeypatch.setattr(spill_file, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(parquet_file, "PIECE_ROWS", [2, 5, 17, 1000][seed % 4])
+    monkeypatch.setattr(spill_file, "_MAX_BYTES_IN_MEMORY", 1000)
     frame = tangled(rng, 120, copies=rng.integers(1, 9), last_rows=seed >= 3)
     if seed % 2:
         frame["episode"] = "run " + frame["episode"].astype(str)
@@ -63,7 +63,7 @@ def test_pieces_are_no_longer_than_asked_and_small_files_are_joined(cartpole, tm
 
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     """The hardest case: no next_obs, interleaved episodes that end with no flag, and one row group."""
-    monkeypatch.setattr(parquet, "PIECE_ROWS", 8192)
+    monkeypatch.setattr(parquet_file, "PIECE_ROWS", 8192)
 
     def peak(rows):
         step = np.arange(rows)

@@ -124,7 +124,7 @@ def test_compressed_files(suffix, read, tmp_path):
 
 
 def test_unpacking_stops_at_the_memory_there_is(read, monkeypatch):
-    monkeypatch.setattr(text_files.room, "available_bytes", lambda: 2**24)
+    monkeypatch.setattr(text_files.memory_limit, "available_bytes", lambda: 2**24)
     with pytest.raises(ValueError, match="too much for memory"):
         read(gzip.compress(b"0" * 2**23))
 

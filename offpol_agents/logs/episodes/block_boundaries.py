@@ -1,204 +1,304 @@
-"""Follow episodes from block to block, once, so that each block can afterwards be read by itself."""
+"""Follow episodes from block to block in one pass, so that each block can afterwards be read by itself.
 
+A label's *tail* is its latest row so far, and its *head* in a block is its first row there. An episode crosses a
+block boundary when a head continues a tail.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.logs.episodes import linking
-from offpol_agents.logs.episodes.linking import Chains, Continued, Resumed, Seams
-from offpol_agents.logs.episodes.spill_file import Shelf, Ticket
-from offpol_agents.logs.messages import Column, Origin
-from offpol_agents.logs.rows import HOLES, PIECE_ROWS, Rows
+from offpol_agents.logs.episodes import linking, spill_file
+from offpol_agents.logs.episodes.linking import NO_ROW, BlockBoundary, IncomingEpisodes, OutgoingEpisodes, RowLinks
+from offpol_agents.logs.episodes.spill_file import Extent, SpillFile
+from offpol_agents.logs.origin import Origin
+from offpol_agents.logs.rows import MISSING_FIELDS, PIECE_ROWS, Column, Rows
 
-_TAIL = [
+# The tails are kept in a structured array with these fields, and with "next_obs" if the table has it.
+_TAIL_FIELDS = [
     ("label", np.int64),
     ("episode", np.int64),
     ("position", np.int64),  # among all the log's rows
-    ("number", np.int64),  # as its file counts
+    ("row_number", np.int64),  # as its file counts, for errors
     ("block", np.int32),
-    ("row", np.int32),
-    ("earlier_block", np.int32),  # of the row before it, if that is in another block; or else -1
-    ("earlier_row", np.int32),
+    ("row", np.int32),  # within its block
+    ("previous_block", np.int32),  # of its episode's previous row, if that is in another block; or else NO_ROW
+    ("previous_row", np.int32),
     ("terminated", bool),
     ("ended", bool),
-    ("idle", bool),
-    ("hole", np.int8),
+    ("obs_only", bool),
+    ("missing_field", np.int8),
 ]
 
 
 @dataclass
-class Notes:
-    """Where a block's `Seams` are kept."""
+class SpilledBoundary:
+    """A `BlockBoundary` whose arrays are in a spill file."""
 
     first_episode: int
-    resumed: Ticket | None = None
-    continued: list[Ticket] = field(default_factory=list)
+    incoming: Extent | None = None
+    outgoing: list[Extent] = field(default_factory=list)
+
+    def extents(self) -> list[Extent]:
+        """Return all the entries of the spill file that belong to this boundary."""
+        return self.outgoing if self.incoming is None else [self.incoming, *self.outgoing]
+
+    def load(self, spilled: SpillFile | Mapping[Extent, bytes]) -> BlockBoundary:
+        """Read the boundary back, from the spill file or from a copy of its entries."""
+        incoming = IncomingEpisodes()
+        if self.incoming is not None:
+            incoming = IncomingEpisodes(*spill_file.unpack(spilled[self.incoming]))
+        outgoing = tuple(OutgoingEpisodes(*spill_file.unpack(spilled[extent])) for extent in self.outgoing)
+        return BlockBoundary(self.first_episode, incoming, outgoing)
 
 
-class Tracker:
-    """Holds the latest row of each label, its tail, for as long as the episode may go on."""
+class Crossings(NamedTuple):
+    """The episodes that cross into a block. The positions are counted over all the log's rows."""
+
+    tail_positions: Column
+    head_positions: Column
+    head_rows: Column  # the same heads, as indices into their block
+
+
+class EpisodeTracker:
+    """Takes a log's blocks in order, and keeps each label's tail for as long as its episode may go on.
+
+    Attributes:
+        spill_file: holds the arrays of the boundaries.
+        boundaries: one for each block so far. Later blocks add to those of earlier ones.
+        num_transitions: how many transitions the blocks so far make.
+        num_gaps: how many rows have an obs that is not the previous row's next_obs.
+        first_gap: where the first of those rows is, for a warning.
+    """
 
     def __init__(self) -> None:
-        self.shelf = Shelf()
-        self.notes: list[Notes] = []
-        self.transitions = self.gaps = 0
+        self.spill_file = SpillFile()
+        self.boundaries: list[SpilledBoundary] = []
+        self.num_transitions = 0
+        self.num_gaps = 0
         self.first_gap = ""
-        self._tails: Column = np.zeros(0, _TAIL)  # in the order of their labels
-        self._origins: list[Origin] = []
-        self._position = self._episodes = 0
-        self._lending = False  # there is no next_obs
+        self._tails: Column = np.zeros(0, _TAIL_FIELDS)  # sorted by label
+        self._origins: list[Origin] = []  # one for each block
+        self._num_rows = 0
+        self._num_episodes = 0
+        self._has_next_obs = True
 
-    def add(self, rows: Rows) -> Column:
-        """Take the next block. Return the positions of the earlier rows that it continues, and of its own that do."""
-        self._lending = rows.next_obs is None
-        self.notes.append(Notes(self._episodes))
+    def add(self, rows: Rows) -> Crossings:
+        """Check the next block, link it to the earlier ones, and return the episodes that cross into it."""
+        self._has_next_obs = rows.next_obs is not None
+        self.boundaries.append(SpilledBoundary(self._num_episodes))
         self._origins.append(Origin(rows.origin.name, columns=rows.origin.columns))
-        chains = linking.chain(rows)
-        heads, tails = self._take_tails(rows, chains)
-        joined = self._joined(rows, chains, heads, tails)
-        ended = self._check_holes(rows, chains, heads, tails, joined)
-        _check_times(rows, chains)
-        self._retire(tails[~joined])
-        heads, tails = heads[joined], tails[joined]
 
-        resumed = Resumed(heads, tails["episode"])
-        first, episode = linking.number(chains, Seams(self._episodes, resumed))
+        links = linking.link_rows(rows)
+        heads, tails = self._pop_matching_tails(rows, links)
+        continues = self._link_to_tails(rows, links, heads, tails)
+        self._check_tails_are_complete(tails, continues)
+        ended = rows.terminated | rows.truncated
+        if rows.missing_field is not None and rows.missing_field.any():
+            ended = _check_missing_fields(rows, links, heads[continues], tails["ended"][continues])
+        _check_times(rows, links)
+        self._close_episodes(tails[~continues])
+
+        # From here on, each head continues the episode of its tail.
+        heads = heads[continues]
+        tails = tails[continues]
+        incoming = IncomingEpisodes(heads, tails["episode"])
+        starts_episode, episode = linking.number_episodes(links, BlockBoundary(self._num_episodes, incoming))
         if len(heads):
-            self.notes[-1].resumed = self.shelf.put(resumed)
-            self._note_continued(rows, chains, heads, tails)
-        self._count(rows, chains, tails)
-        self._keep_tails(rows, chains, episode, ended, heads, tails)
-        links = np.column_stack([tails["position"], self._position + heads])
-        self._episodes += int(first.sum())
-        self._position += len(first)
-        return links
+            self.boundaries[-1].incoming = self.spill_file.append(incoming)
+            self._record_outgoing(rows, links, heads, tails)
+        self.num_transitions += self._count_transitions(rows, links, tails)
+        self._insert_tails(self._new_tails(rows, links, episode, ended, heads, tails))
 
-    def forget_below(self, label: int) -> None:
-        """No later row has a label below this. An ended episode waits a while for a row with its last observation."""
+        crossings = Crossings(tails["position"], self._num_rows + heads, heads)
+        self._num_episodes += int(starts_episode.sum())
+        self._num_rows += len(starts_episode)
+        return crossings
+
+    def close_labels_below(self, label: int) -> None:
+        """Drop the tails that no later row can continue, given that no later row has a label below this one.
+
+        The tail of an ended episode is kept for `PIECE_ROWS` rows, since a final-observation row may yet follow it.
+        """
         tails = self._tails
-        stale = tails["ended"] & (tails["position"] < self._position - PIECE_ROWS)
-        if (over := stale | (tails["label"] < label)).any():
-            self._retire(tails[over])
-            self._tails = tails[~over]
+        expired = tails["ended"] & (tails["position"] < self._num_rows - PIECE_ROWS)
+        closed = expired | (tails["label"] < label)
+        if closed.any():
+            self._close_episodes(tails[closed])
+            self._tails = tails[~closed]
 
-    def forget_all(self) -> None:
-        self._retire(self._tails)
+    def close_all(self) -> None:
+        """Drop every tail, so that no later row continues an episode."""
+        self._close_episodes(self._tails)
         self._tails = self._tails[:0]
 
-    def _take_tails(self, rows: Rows, chains: Chains) -> tuple[Column, Column]:
-        """The rows that are their label's first in this block and have a tail, and those tails."""
-        heads = np.flatnonzero(chains.earlier < 0)
+    def _pop_matching_tails(self, rows: Rows, links: RowLinks) -> tuple[Column, Column]:
+        """Return the block's heads whose label has a tail, and those tails, which are no longer kept."""
+        heads = np.flatnonzero(links.previous_with_label == NO_ROW)
         if not len(self._tails):
-            self._tails = np.zeros(0, _tail_type(rows))
+            self._tails = np.zeros(0, _tail_dtype(rows))
             return heads[:0], self._tails
-        labels = np.ascontiguousarray(self._tails["label"])
-        places = np.minimum(np.searchsorted(labels, rows.labels[heads]), len(labels) - 1)
-        found = labels[places] == rows.labels[heads]
-        tails = self._tails[places[found]]
-        self._tails = np.delete(self._tails, places[found])
-        return heads[found], tails
+        tail_labels = np.ascontiguousarray(self._tails["label"])
+        indices = np.minimum(np.searchsorted(tail_labels, rows.labels[heads]), len(tail_labels) - 1)
+        has_tail = tail_labels[indices] == rows.labels[heads]
+        tails = self._tails[indices[has_tail]]
+        self._tails = np.delete(self._tails, indices[has_tail])
+        return heads[has_tail], tails
 
-    def _joined(self, rows: Rows, chains: Chains, heads: Column, tails: Column) -> Column:
-        joined = linking.may_join(tails["ended"], tails["idle"], rows.idle[heads])
-        gaps = chains.gaps
-        if rows.next_obs is not None:
-            broken = joined & linking.differ(tails["next_obs"], rows.obs[heads])
-            joined, gaps = joined & ~broken, np.concatenate([gaps, heads[broken]])
+    def _link_to_tails(self, rows: Rows, links: RowLinks, heads: Column, tails: Column) -> Column:
+        """Return whether each head continues its tail's episode, and count the block's gaps."""
+        continues = linking.may_link(tails["ended"], tails["obs_only"], rows.obs_only[heads])
+        gaps = links.gaps
+        if self._has_next_obs:
+            broken = continues & linking.differ(tails["next_obs"], rows.obs[heads])
+            continues = continues & ~broken
+            gaps = np.concatenate([gaps, heads[broken]])
         if len(gaps):
             self.first_gap = self.first_gap or rows.origin.row(gaps.min())
-            self.gaps += len(gaps)
-        return joined
+            self.num_gaps += len(gaps)
+        return continues
 
-    def _check_holes(self, rows: Rows, chains: Chains, heads: Column, tails: Column, joined: Column) -> Column:
-        """Only an episode's last row may lack a value. Return which rows end their episode for certain."""
-        ended = rows.terminated | rows.truncated
-        for tail in tails[(tails["hole"] > 0) & (joined | ~tails["ended"])][:1]:
-            raise _hole(self._origins[tail["block"]], tail["number"], tail["hole"])
-        if rows.holes is None or not rows.holes.any():
-            return ended
-        inside = chains.previous >= 0
-        attached, after_ending = inside.copy(), inside & ended[chains.previous]
-        attached[heads], after_ending[heads] = joined, joined & tails["ended"]
-        ended = ended | after_ending
-        needed = (chains.following >= 0) | (linking.label_goes_on(chains) & ~ended) | (rows.terminated & ~attached)
-        for row in np.flatnonzero((rows.holes > 0) & needed)[:1]:
-            raise _hole(rows.origin, row, rows.holes[row])
-        return ended
+    def _check_tails_are_complete(self, tails: Column, continues: Column) -> None:
+        """Refuse a tail that lacks a value, now that its label has come again, unless it did end its episode."""
+        incomplete = tails[(tails["missing_field"] > 0) & (continues | ~tails["ended"])]
+        if len(incomplete):
+            tail = incomplete[0]
+            raise _missing_field_error(self._origins[tail["block"]], tail["row_number"], tail["missing_field"])
 
-    def _note_continued(self, rows: Rows, chains: Chains, heads: Column, tails: Column) -> None:
-        # A row that is now a tail may yet go on. If it does not, `_retire` says so.
-        passed_over = linking.label_goes_on(chains) & (chains.following < 0)
-        closes = (rows.idle | (self._lending & passed_over & ~rows.terminated))[heads]
-        terminates = (rows.idle & rows.terminated)[heads]
+    def _record_outgoing(self, rows: Rows, links: RowLinks, heads: Column, tails: Column) -> None:
+        """Tell the blocks of these tails what the heads that continue them hold."""
+        is_final_obs = rows.obs_only
+        if not self._has_next_obs:
+            # A head that is also its label's new tail may yet go on. If it does not, `_close_episodes` records that.
+            ends_in_block = linking.label_recurs(links) & (links.next == NO_ROW)
+            is_final_obs = is_final_obs | (ends_in_block & ~rows.terminated)
+        is_last = is_final_obs[heads]
+        terminates = (rows.obs_only & rows.terminated)[heads]
         for block in np.unique(tails["block"]):
-            here = tails["block"] == block
-            obs = rows.obs[heads[here] if self._lending else heads[:0]]
-            seam = Continued(tails["row"][here], obs, closes[here], terminates[here])
-            self.notes[block].continued.append(self.shelf.put(seam))
+            in_block = tails["block"] == block
+            next_obs = rows.obs[:0] if self._has_next_obs else rows.obs[heads[in_block]]
+            outgoing = OutgoingEpisodes(tails["row"][in_block], next_obs, is_last[in_block], terminates[in_block])
+            self.boundaries[block].outgoing.append(self.spill_file.append(outgoing))
 
-    def _retire(self, tails: Column) -> None:
-        """These rows were their episodes' last. Those that only lend make the row before the last transition."""
-        if self._lending:
-            lenders = tails[(tails["earlier_block"] >= 0) & ~tails["terminated"]]
-            for block in np.unique(lenders["earlier_block"]):
-                rows = lenders["earlier_row"][lenders["earlier_block"] == block]
-                seam = Continued(rows, np.zeros(0), np.ones(len(rows), dtype=bool), np.zeros(len(rows), dtype=bool))
-                self.notes[block].continued.append(self.shelf.put(seam))
+    def _close_episodes(self, tails: Column) -> None:
+        """Record that these tails were the last rows of their episodes.
 
-    def _count(self, rows: Rows, chains: Chains, continued: Column) -> None:
-        if self._lending:
-            whole = (rows.terminated | (chains.following >= 0)) & ~rows.idle
-            self.transitions += int(whole.sum() + (~continued["terminated"]).sum())
-        else:
-            self.transitions += int((~rows.idle).sum())
+        With no next_obs, one that is not terminal is a final-observation row, and so the row before it is the last
+        transition. If that row is in an earlier block, its block has to be told.
+        """
+        if self._has_next_obs:
+            return
+        final_obs = tails[(tails["previous_block"] != NO_ROW) & ~tails["terminated"]]
+        for block in np.unique(final_obs["previous_block"]):
+            last_rows = final_obs["previous_row"][final_obs["previous_block"] == block]
+            outgoing = OutgoingEpisodes(
+                rows=last_rows,
+                next_obs=np.zeros(0),
+                is_last=np.ones(len(last_rows), dtype=bool),
+                terminates=np.zeros(len(last_rows), dtype=bool),
+            )
+            self.boundaries[block].outgoing.append(self.spill_file.append(outgoing))
 
-    def _keep_tails(
-        self, rows: Rows, chains: Chains, episode: Column, ended: Column, heads: Column, continued: Column
-    ) -> None:
-        labels = rows.labels[chains.order]
-        last = chains.order[np.append(labels[1:] != labels[:-1], True)]
-        earlier = np.full((2, len(labels)), -1, dtype=np.int32)
-        earlier[:, heads] = continued["block"], continued["row"]
-        fields = {
-            "label": rows.labels[last],
-            "episode": episode[last],
-            "position": self._position + last,
-            "number": rows.origin.numbers(last),
-            "block": len(self.notes) - 1,
-            "row": last,
-            "earlier_block": earlier[0, last],
-            "earlier_row": earlier[1, last],
-            "terminated": rows.terminated[last],
-            "ended": ended[last],
-            "idle": rows.idle[last],
-            "hole": 0 if rows.holes is None else rows.holes[last],
-        }
-        if rows.next_obs is not None:
-            fields["next_obs"] = rows.next_obs[last]
+    def _count_transitions(self, rows: Rows, links: RowLinks, continued_tails: Column) -> int:
+        """Count the transitions that this block completes, among them those that start at the tails it continues."""
+        if self._has_next_obs:
+            return int((~rows.obs_only).sum())
+        complete = (rows.terminated | (links.next != NO_ROW)) & ~rows.obs_only
+        return int(complete.sum() + (~continued_tails["terminated"]).sum())
+
+    def _new_tails(
+        self, rows: Rows, links: RowLinks, episode: Column, ended: Column, heads: Column, continued_tails: Column
+    ) -> Column:
+        """Return the block's last row of each label as a tail.
+
+        Args:
+            rows: the block.
+            links: the block's links.
+            episode: each row's episode number.
+            ended: whether each row certainly ends its episode.
+            heads: the rows that continue an earlier block's episode.
+            continued_tails: the tail that each of those continues.
+        """
+        sorted_labels = rows.labels[links.by_label]
+        last = links.by_label[np.append(sorted_labels[1:] != sorted_labels[:-1], True)]
+        previous_block = np.full(len(sorted_labels), NO_ROW, dtype=np.int32)
+        previous_block[heads] = continued_tails["block"]
+        previous_row = np.full(len(sorted_labels), NO_ROW, dtype=np.int32)
+        previous_row[heads] = continued_tails["row"]
+
         tails = np.zeros(len(last), self._tails.dtype)
-        for name, value in fields.items():
-            tails[name] = value
+        tails["label"] = rows.labels[last]
+        tails["episode"] = episode[last]
+        tails["position"] = self._num_rows + last
+        tails["row_number"] = rows.origin.numbers(last)
+        tails["block"] = len(self.boundaries) - 1
+        tails["row"] = last
+        tails["previous_block"] = previous_block[last]
+        tails["previous_row"] = previous_row[last]
+        tails["terminated"] = rows.terminated[last]
+        tails["ended"] = ended[last]
+        tails["obs_only"] = rows.obs_only[last]
+        if rows.missing_field is not None:
+            tails["missing_field"] = rows.missing_field[last]
+        if rows.next_obs is not None:
+            tails["next_obs"] = rows.next_obs[last]
+        return tails
+
+    def _insert_tails(self, tails: Column) -> None:
         self._tails = np.insert(self._tails, np.searchsorted(self._tails["label"], tails["label"]), tails)
 
 
-def _tail_type(rows: Rows) -> Any:
-    return _TAIL if rows.next_obs is None else [*_TAIL, ("next_obs", rows.next_obs.dtype, rows.next_obs.shape[1:])]
+def _tail_dtype(rows: Rows) -> np.dtype[Any]:
+    if rows.next_obs is None:
+        return np.dtype(_TAIL_FIELDS)
+    return np.dtype([*_TAIL_FIELDS, ("next_obs", rows.next_obs.dtype, rows.next_obs.shape[1:])])
 
 
-def _hole(origin: Origin, row: int, hole: int) -> ValueError:
+def _check_missing_fields(rows: Rows, links: RowLinks, heads: Column, tail_ended: Column) -> Column:
+    """Refuse a row that lacks a value and is not a final-observation row.
+
+    Args:
+        rows: the block.
+        links: the block's links.
+        heads: the rows that continue an earlier block's episode.
+        tail_ended: for each of those, whether the row before it ended the episode.
+
+    Returns:
+        Whether each row certainly ends its episode: it is flagged, or is the final observation after a flagged row.
+    """
+    assert rows.missing_field is not None
+    flagged = rows.terminated | rows.truncated
+    has_previous = links.previous != NO_ROW
+    follows_ending = has_previous & flagged[links.previous]
+    has_previous[heads] = True
+    follows_ending[heads] = tail_ended
+    ended = flagged | follows_ending
+
+    goes_on = (links.next != NO_ROW) | (linking.label_recurs(links) & ~ended)
+    is_whole_episode = rows.terminated & ~has_previous
+    incomplete = np.flatnonzero((rows.missing_field > 0) & (goes_on | is_whole_episode))
+    if len(incomplete):
+        row = incomplete[0]
+        raise _missing_field_error(rows.origin, row, rows.missing_field[row])
+    return ended
+
+
+def _missing_field_error(origin: Origin, row: int, missing_field: int) -> ValueError:
     return ValueError(
-        f"{origin.cell(row, HOLES[hole])}: found nothing, but expected a value. "
-        "Only a last row that lends its observation may go without"
+        f"{origin.cell(row, MISSING_FIELDS[missing_field])}: found nothing, but expected a value. "
+        "Only an episode's last row may lack one, if it is used only as the previous row's next_obs"
     )
 
 
-def _check_times(rows: Rows, chains: Chains) -> None:
-    """With no next_obs, nothing else can show that rows are out of order."""
-    if rows.times is not None:
-        backward = (chains.previous >= 0) & (rows.times < rows.times[chains.previous])
-        expected = (
-            "no less than in the episode's previous row. Sort the rows by time, or give episode= if they are of "
-            "different episodes, or pass time=False if this column does not give their order"
-        )
-        rows.origin.refuse(backward, "time", rows.times, expected)
+def _check_times(rows: Rows, links: RowLinks) -> None:
+    """Refuse a time that decreases within an episode. With no next_obs, nothing else shows rows that are misplaced."""
+    if rows.times is None:
+        return
+    decreases = (links.previous != NO_ROW) & (rows.times < rows.times[links.previous])
+    expected = (
+        "no less than in the episode's previous row. Sort the rows by time, or give episode= if they are of "
+        "different episodes, or pass time=False if this column does not give their order"
+    )
+    rows.origin.refuse(decreases, "time", rows.times, expected)

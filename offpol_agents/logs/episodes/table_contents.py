@@ -1,143 +1,190 @@
-"""A log's contents from tables: checked once in full, and then read again block by block whenever they are needed."""
+"""The contents of a log that stays in its tables: checked once in full, and then read block by block on demand."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from offpol_agents.logs.episodes import linking, spill_file
-from offpol_agents.logs.episodes.block_boundaries import Notes, Tracker
-from offpol_agents.logs.episodes.linking import Continued, Resumed, Seams
-from offpol_agents.logs.messages import Column
-from offpol_agents.logs.rows import PIECE_ROWS, Piece, Rows, join, select
-from offpol_agents.logs.schema import cells
+from offpol_agents.logs.episodes import linking
+from offpol_agents.logs.episodes.block_boundaries import Crossings, EpisodeTracker, SpilledBoundary
+from offpol_agents.logs.episodes.spill_file import Extent, SpillFile
+from offpol_agents.logs.rows import PIECE_NUMBERS, PIECE_ROWS, Piece, Rows, join, select
 from offpol_agents.logs.schema.decoding import Decoder
 from offpol_agents.logs.schema.table_source import TableSource
 from offpol_gym import checks
 
 
-class _Labels(NamedTuple):
-    """What a first look at the episode column shows."""
+class TablePart:
+    """The transitions that start in one table. It can be pickled, and read by another process.
 
-    least_to_come: list[int]  # before each block, the least label in it or after it
-    grouped: bool  # every file has its episodes one after another, with rising labels
+    Args:
+        table: the table.
+        decoder: decodes the table's blocks.
+        boundaries: one for each of the table's blocks that is not empty.
+        spilled: holds the arrays of those boundaries.
+    """
 
+    def __init__(
+        self,
+        table: TableSource,
+        decoder: Decoder,
+        boundaries: list[SpilledBoundary],
+        spilled: SpillFile | Mapping[Extent, bytes],
+    ) -> None:
+        self._table = table
+        self._decoder = decoder
+        self._boundaries = boundaries
+        self._spilled = spilled
 
-class FilePart:
-    """The transitions that start in one file."""
-
-    def __init__(self, sheet: TableSource, decoder: Decoder, notes: list[Notes], kept: Any) -> None:
-        self._sheet, self._decoder, self._notes, self._kept = sheet, decoder, notes, kept
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Another process gets this file's seams, and no others."""
-        tickets = [ticket for notes in self._notes for ticket in (notes.resumed, *notes.continued) if ticket]
-        return {**vars(self), "_kept": {ticket: self._kept[ticket] for ticket in tickets}}
+    def __getstate__(self) -> dict[str, object]:
+        """Replace the spill file, which all the parts share, with a copy of this table's entries."""
+        entries = {extent: self._spilled[extent] for boundary in self._boundaries for extent in boundary.extents()}
+        return {**vars(self), "_spilled": entries}
 
     def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]:
-        return _resized(self.blocks(), checks.integer("rows", rows, 1))
+        return _rebatch(self.pieces_by_block(), checks.integer("rows", rows, 1))
 
-    def blocks(self) -> Iterator[Piece]:
-        for rows, notes in zip(checked_rows(self._sheet, self._decoder), self._notes, strict=True):
-            resumed = Resumed(*spill_file.unpack(self._kept[notes.resumed])) if notes.resumed else Resumed()
-            continued = tuple(Continued(*spill_file.unpack(self._kept[ticket])) for ticket in notes.continued)
-            yield linking.transitions(rows, linking.chain(rows), Seams(notes.first_episode, resumed, continued))
+    def pieces_by_block(self) -> Iterator[Piece]:
+        """Yield the transitions of each of the table's blocks."""
+        for rows, boundary in zip(self._decoder.read(self._table), self._boundaries, strict=True):
+            yield linking.transitions(rows, linking.link_rows(rows), boundary.load(self._spilled))
 
 
-class Stored:
-    def __init__(self, sheets: Sequence[TableSource], decoders: list[Decoder], span_files: bool | None) -> None:
-        form, roles = decoders[0].form, decoders[0].roles
-        self.meaning, self.observation_shape, self.observation_dtype = form.meaning, form.shape, form.dtype
-        self.action_shape, self.action_dtype = form.actions.shape, form.actions.dtype
-        self.roles = roles
+class TableContents:
+    """The contents of a log whose transitions are decoded from its tables each time that they are read.
+
+    Making one reads every row, to check it and to follow the episodes across blocks.
+
+    Args:
+        tables: the log's tables, in order. None of them is empty.
+        decoders: one for each table.
+        episodes_span_files: whether an episode may go on in a later table. None refuses a log where that is in doubt.
+    """
+
+    def __init__(
+        self, tables: Sequence[TableSource], decoders: list[Decoder], episodes_span_files: bool | None
+    ) -> None:
+        layout = decoders[0].layout
+        roles = decoders[0].roles
+        self.space_info = layout.space_info
+        self.observation_shape = layout.obs.shape
+        self.observation_dtype = layout.obs.dtype
+        self.action_shape = layout.action.shape
+        self.action_dtype = layout.action.dtype
         self.has_probabilities = roles.behavior_prob is not None
-        self._parts: list[FilePart] = []
-        tracker, labels = Tracker(), _look_at_labels(sheets, decoders)
-        doubtful = span_files is None and labels.grouped and not roles.next_obs
-        position = 0
-        for k, (sheet, decoder) in enumerate(zip(sheets, decoders, strict=True)):
-            if k and (span_files is False or not _may_continue(sheets[k - 1], sheet)):
-                tracker.forget_all()
-            start, first_block = position, len(tracker.notes)
-            for rows in checked_rows(sheet, decoder):
-                tracker.forget_below(labels.least_to_come[len(tracker.notes)])
-                links = tracker.add(rows)
-                if doubtful:
-                    _refuse_leaps(links, start, position, rows)
-                position += len(rows.obs)
-            self._parts.append(FilePart(sheet, decoder, tracker.notes[first_block:], tracker.shelf))
-        tracker.forget_all()
-        self._length = tracker.transitions
+
+        labels = _scan_labels(tables, decoders)
+        labels_may_restart = episodes_span_files is None and labels.grouped and not roles.next_obs
+        tracker = EpisodeTracker()
+        self._parts: list[TablePart] = []
+        num_rows = 0
+        for k, (table, decoder) in enumerate(zip(tables, decoders, strict=True)):
+            if k > 0 and (episodes_span_files is False or not _episodes_may_continue(tables[k - 1], table)):
+                tracker.close_all()
+            table_start = num_rows
+            first_block = len(tracker.boundaries)
+            for rows in decoder.read(table):
+                block_index = len(tracker.boundaries)
+                tracker.close_labels_below(labels.smallest_remaining[block_index])
+                crossings = tracker.add(rows)
+                if labels_may_restart:
+                    _refuse_ambiguous_crossings(crossings, table_start, rows)
+                num_rows += len(rows.obs)
+            self._parts.append(TablePart(table, decoder, tracker.boundaries[first_block:], tracker.spill_file))
+        tracker.close_all()
+
+        self._length = tracker.num_transitions
         if not self._length:
-            raise no_transitions(sheets[0].name, position)
-        if tracker.gaps:
-            linking.warn_of_gaps(f"{tracker.first_gap}, column {roles.obs[0]!r}", tracker.gaps)
+            raise no_transitions_error(tables[0].name, num_rows)
+        if tracker.num_gaps:
+            linking.warn_of_gaps(f"{tracker.first_gap}, column {roles.obs[0]!r}", tracker.num_gaps)
 
     def __len__(self) -> int:
         return self._length
 
     def pieces(self, rows: int = PIECE_ROWS) -> Iterator[Piece]:
-        return _resized((block for part in self._parts for block in part.blocks()), rows)
+        return _rebatch((piece for part in self._parts for piece in part.pieces_by_block()), rows)
 
-    def parts(self) -> list[FilePart]:
+    def parts(self) -> list[TablePart]:
         return self._parts
 
 
-def no_transitions(name: str, rows: int) -> ValueError:
-    why = "With no next_obs, an episode needs two rows, or one that terminates" if rows else "It has no rows"
+def no_transitions_error(name: str, num_rows: int) -> ValueError:
+    """Return the error for a source whose rows, if it has any, make no transition."""
+    why = "With no next_obs, an episode needs two rows, or one that terminates" if num_rows else "It has no rows"
     return ValueError(f"{name} holds no transitions. {why}")
 
 
-def checked_rows(sheet: TableSource, decoder: Decoder) -> Iterator[Rows]:
-    return filter(None, map(decoder.rows, sheet.blocks(decoder.names())))
-
-
-def _may_continue(before: TableSource, after: TableSource) -> bool:
-    """Whether an episode may go on from one file into the next. Files that we wrote say so themselves."""
+def _episodes_may_continue(before: TableSource, after: TableSource) -> bool:
+    """Return whether an episode may go on from one file into the next. Files that we wrote must be of one run."""
     if before.header is None or after.header is None:
-        return before.header is after.header
+        return before.header is None and after.header is None
     return after.header.run is not None and after.header.run == before.header.run
 
 
-def _look_at_labels(sheets: Sequence[TableSource], decoders: list[Decoder]) -> _Labels:
-    """Episodes that end with no flag could only be forgotten at the end, but for knowing which labels are to come."""
-    least: list[int] = []
-    rising, repeats = True, False
-    for sheet, decoder in zip(sheets, decoders, strict=True):
-        name, latest = decoder.roles.episode, np.zeros(0, dtype=np.int64)
-        for block in sheet.blocks([name] if name else []):
-            if name is not None:
-                block = cells.without_empty_rows(block, [name])
-            labels = block.labels(name) if name else np.zeros(1, dtype=np.int64)
-            if len(labels):
-                least.append(int(labels.min()))
-                labels = np.concatenate([latest, labels])
-                rising = rising and bool((labels[1:] >= labels[:-1]).all())
-                repeats, latest = repeats or bool((labels[1:] == labels[:-1]).any()), labels[-1:]
-    return _Labels(np.minimum.accumulate(least[::-1])[::-1].tolist(), rising and repeats)
+class _LabelScan(NamedTuple):
+    """What a first pass over the episode column shows."""
+
+    smallest_remaining: list[int]  # for each block, the smallest label in it or after it
+    grouped: bool  # every table has its episodes one after another, with rising labels
 
 
-def _refuse_leaps(links: Column, file_start: int, block_start: int, rows: Rows) -> None:
-    """In files that each number their episodes from the start, the same label is not the same episode."""
-    before, after = links.T
-    for row in after[(before < file_start) & (after != before + 1)][:1] - block_start:
+def _scan_labels(tables: Sequence[TableSource], decoders: list[Decoder]) -> _LabelScan:
+    """Read the episode labels alone.
+
+    An episode that ends with no flag would have to be remembered to the end of the log, unless we know that its label
+    does not come again.
+    """
+    smallest_in_block: list[int] = []
+    never_fall = True
+    any_repeats = False
+    for table, decoder in zip(tables, decoders, strict=True):
+        column = decoder.roles.episode
+        previous_label = np.zeros(0, dtype=np.int64)  # empty at the start of a table
+        for block in table.blocks([column] if column else []):
+            labels = block.without_empty_rows([column]).labels(column) if column else np.zeros(1, dtype=np.int64)
+            if not len(labels):
+                continue
+            smallest_in_block.append(int(labels.min()))
+            labels = np.concatenate([previous_label, labels])
+            never_fall = never_fall and bool((labels[1:] >= labels[:-1]).all())
+            any_repeats = any_repeats or bool((labels[1:] == labels[:-1]).any())
+            previous_label = labels[-1:]
+    smallest_remaining = np.minimum.accumulate(smallest_in_block[::-1])[::-1].tolist()
+    return _LabelScan(smallest_remaining, grouped=never_fall and any_repeats)
+
+
+def _refuse_ambiguous_crossings(crossings: Crossings, table_start: int, rows: Rows) -> None:
+    """Refuse an episode that would continue one from an earlier file, other than from the row just before it.
+
+    If each file numbers its episodes from the start, the same label is not the same episode.
+    """
+    from_earlier_table = crossings.tail_positions < table_start
+    skips_rows = crossings.head_positions != crossings.tail_positions + 1
+    ambiguous = crossings.head_rows[from_earlier_table & skips_rows]
+    if len(ambiguous):
         raise ValueError(
-            f"{rows.origin.cell(row, 'episode')}: an earlier file has an unfinished episode with the same label. Pass "
-            "episodes_span_files=True if this row continues it, or False if each file has episodes of its own"
+            f"{rows.origin.cell(ambiguous[0], 'episode')}: an earlier file has an unfinished episode with the same "
+            "label. Pass episodes_span_files=True if this row continues it, or False if each file has episodes of its "
+            "own"
         )
 
 
-def _resized(pieces: Iterable[Piece], rows: int) -> Iterator[Piece]:
-    """Large pieces are cut, and small ones are joined, since each costs its user a fixed amount."""
-    waiting: list[Piece] = []
-    count = size = 0
-    for whole in pieces:
-        for start in range(0, len(whole.obs), rows):
-            piece = select(whole, slice(start, start + rows))
-            if waiting and (count + len(piece.obs) > rows or size > 2**22):
-                yield join(waiting)
-                waiting, count, size = [], 0, 0
-            waiting.append(piece)
-            count, size = count + len(piece.obs), size + piece.obs.size
-    if waiting:
-        yield join(waiting)
+def _rebatch(pieces: Iterable[Piece], max_rows: int) -> Iterator[Piece]:
+    """Split pieces of over `max_rows` rows, and join small ones, since each piece has a fixed cost to its user."""
+    pending: list[Piece] = []
+    pending_rows = 0
+    pending_numbers = 0
+    for unsplit in pieces:
+        for start in range(0, len(unsplit.obs), max_rows):
+            piece = select(unsplit, slice(start, start + max_rows))
+            if pending and (pending_rows + len(piece.obs) > max_rows or pending_numbers > PIECE_NUMBERS):
+                yield join(pending)
+                pending = []
+                pending_rows = 0
+                pending_numbers = 0
+            pending.append(piece)
+            pending_rows += len(piece.obs)
+            pending_numbers += piece.obs.size
+    if pending:
+        yield join(pending)

@@ -1,9 +1,11 @@
-"""Find the table in a CSV file, as people and spreadsheets save one."""
+"""The CSV reader. It reads a file as people and spreadsheets save one, into a table whose cells are all text.
 
-import csv
+`text_files.py` decompresses and decodes the file, and `csv_header_row.py` finds its separator and its column names.
+The cells are turned into numbers later, once the role of each column is known.
+"""
+
 import re
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,161 +14,176 @@ import pyarrow.csv
 
 from offpol_agents.logs import checksums
 from offpol_agents.logs.formats import text_files
-from offpol_agents.logs.messages import Column, Origin, warn
-from offpol_agents.logs.schema import categories, column_roles, number_parsing, table_source
+from offpol_agents.logs.formats.csv_header_row import HeaderRow, find_header_row, split_line
+from offpol_agents.logs.messages import warn
+from offpol_agents.logs.options import ColumnChoice, ReadOptions
+from offpol_agents.logs.origin import Origin
+from offpol_agents.logs.rows import Column, saved_columns
+from offpol_agents.logs.schema import column_roles, inference, number_parsing, table_source
 from offpol_agents.logs.schema.cells import Block
+from offpol_agents.logs.schema.table_source import InMemoryTable, TableSource
 
-_SEPARATORS = (",", ";", "\t", "|", " ")
-_TITLE_LINES = 200
+_MAX_TITLE_LINES = 200
+_SAMPLED_ROWS = 20
+_MAX_BLOCK_BYTES = 2**26
 # We quote these, though they need no quotes. A program that writes the table again leaves the quotes out.
-_AS_WE_WROTE = re.compile(rf'"{column_roles.SEAL}"|"offpol-log:')
+_AS_WE_WROTE = re.compile(rf'"{column_roles.HEADER_COLUMN}"|"offpol-log:')
 
 
-class _Top(NamedTuple):
-    line: int  # the header's, from 0
-    separator: str
-    names: list[str]
+class CsvFormat:
+    """A text file with a row for each step, under any name, and perhaps compressed. It is read whole into memory."""
+
+    description = "the path of a CSV file"
+
+    def matches(self, source: object) -> bool:
+        return isinstance(source, Path) and not source.is_dir()
+
+    def open(self, source: Path, options: ReadOptions) -> list[TableSource]:
+        table, is_as_we_wrote = _read_table(source, options)
+        if options.verify and is_as_we_wrote:
+            _verify_checksum(table)
+        return [table]
 
 
-def read(
-    path: Path, wanted: set[str], sep: str | None, decimal: str | None, encoding: str | None, verify: bool
-) -> table_source.HeldSheet:
-    """`wanted` are the names by which the header is told from a title."""
-    text, guessed = text_files.decoded(text_files.unpacked(path), path, encoding)
-    lines = re.sub(r"\r+\n|\r", "\n", text).split("\n", _TITLE_LINES)
-    top = _find_header(lines[:_TITLE_LINES], wanted, sep, path)
-    table, numbers = _cells("\n".join(lines[top.line + 1 :]), top, path)
-    if guessed:
-        _warn_of_encoding(lines[top.line :], top, path)
-    marks = number_parsing.marks_of([column.chunk(0) for column in table.columns], decimal, top.separator)
-    block = Block(table, Origin(str(path), row_numbers=numbers), marks)
-    _refuse_swallowed_rows(block, top.separator)
-    sheet = table_source.held(block, all_text=True)
-    if not (verify and _AS_WE_WROTE.search("".join(lines[top.line : top.line + 2]))):
-        sheet.digest = None
-    elif sheet.digest is None:
-        raise checksums.changed(str(path))
-    return sheet
+def _read_table(path: Path, options: ReadOptions) -> tuple[InMemoryTable, bool]:
+    """Return the file's table, and whether it seems that we wrote the file, and no other program has rewritten it."""
+    text, encoding_is_guess = text_files.read_text(path, options.encoding)
+    lines = re.sub(r"\r+\n|\r", "\n", text).split("\n", _MAX_TITLE_LINES)  # the last entry is the rest of the file
+    expected_names = column_roles.expected_names(options.columns)
+    header_row = find_header_row(lines[:_MAX_TITLE_LINES], expected_names, options.sep, path)
+    cells, row_numbers = _parse_cells("\n".join(lines[header_row.line + 1 :]), header_row, path)
+    if encoding_is_guess:
+        _warn_of_encoding(lines, header_row, path)
+
+    columns = [column.chunk(0) for column in cells.columns]
+    decimal_mark = number_parsing.infer_decimal_mark(columns, options.decimal, header_row.separator)
+    block = Block(cells, Origin(str(path), row_numbers=row_numbers), decimal_mark)
+    _refuse_unclosed_quotes(block, header_row.separator)
+    names_and_first_row = "".join(lines[header_row.line : header_row.line + 2])
+    return table_source.from_block(block, all_text=True), bool(_AS_WE_WROTE.search(names_and_first_row))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    try:
-        line = line.strip("# ") if separator == " " else line
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:  # a cell too long to be a name
-        return []
-
-
-def _find_header(lines: list[str], wanted: set[str], sep: str | None, path: Path) -> _Top:
-    if sep is not None and not (isinstance(sep, str) and len(sep) == 1 and sep.isascii() and sep not in '"\r\n\0'):
-        raise ValueError(f"sep must be one character, such as ';', got {sep!r}")
-    best, best_score = None, (0, 0)
-    for number, line in enumerate(lines):
-        if best is not None and best_score[0] >= 3 and _looks_like_data(line, best):
-            break
-        # A sentence in a title splits at spaces too, so those are tried only on a line with no other separator.
-        for separator in [sep] if sep else [each for each in _SEPARATORS if each in line]:
-            if separator == " " and not sep and any(each in line for each in _SEPARATORS[:-1]):
-                continue
-            names = _split(line, separator)
-            known = len(wanted.intersection(map(column_roles.folded, names)))
-            score = (known, 0 if known or separator == " " else len(names))
-            if score > best_score:
-                best, best_score = _Top(number, separator, [name.strip() for name in names]), score
-    if best is None:
-        raise ValueError(f"{path} has no header row that names its columns, such as: episode,obs,action,reward")
-    for number, line in enumerate(lines[: best.line]):
-        if _looks_like_data(line, best):
-            raise ValueError(f"{path}, row {number + 1}: found data above the header, which is in row {best.line + 1}")
-    return best
-
-
-def _looks_like_data(line: str, top: _Top) -> bool:
-    cells = _split(line, top.separator)
-    return len(cells) == len(top.names) and 2 * sum(categories.is_number(c.replace(",", ".")) for c in cells) >= len(
-        cells
-    )
-
-
-def _cells(body: str, top: _Top, path: Path) -> tuple[pa.Table, Column]:
-    """The cells as text, and each row's number as a spreadsheet would show it."""
+def _parse_cells(body: str, header_row: HeaderRow, path: Path) -> tuple[pa.Table, Column]:
+    """Return the cells below the header row as text, and each row's number as a spreadsheet would show it."""
     if not body.strip():
         raise ValueError(f"{path} has a header, and no rows below it")
-    if top.separator == " ":  # columns may be lined up with runs of spaces
-        body = re.sub(r'("[^"]*")|^ +| +$|( ) +', r"\1\2", body, flags=re.MULTILINE)
-    elif top.separator + ' "' in body:  # a quote counts only at the start of its cell
-        body = re.sub(rf'("[^"]*")|({re.escape(top.separator)}) +(?=")', r"\1\2", body)
-    names = _names_for_rows(body, top)
-    skipped: list[int] = []
-    ragged: list[Any] = []
+    separator = header_row.separator
+    body = _without_padding(body, separator)
+    names = _column_names(body, header_row)
+    skipped_rows: list[int] = []
+    ragged_rows: list[pyarrow.csv.InvalidRow] = []
 
-    def odd_row(row: Any) -> str:
-        if row.text.strip(f' \t\xa0"{top.separator}') and not row.text.startswith("#"):
-            ragged.append(row)
-            return "error"
-        skipped.append(row.number - 1)
-        return "skip"
+    def on_wrong_cell_count(row: pyarrow.csv.InvalidRow) -> str:
+        is_blank = not row.text.strip(f' \t\xa0"{separator}')
+        if is_blank or row.text.startswith("#"):
+            skipped_rows.append(row.number - 1)
+            return "skip"
+        ragged_rows.append(row)
+        return "error"
 
     data = (body + "\n").encode()
-    places = list(map(str, range(len(names))))
+    placeholders = [str(k) for k in range(len(names))]  # the real names may be empty or repeated
+    block_size = min(len(data) + 1, _MAX_BLOCK_BYTES)
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(data),
-            pyarrow.csv.ReadOptions(column_names=places, use_threads=False, block_size=min(len(data) + 1, 2**26)),
+            pyarrow.csv.ReadOptions(column_names=placeholders, use_threads=False, block_size=block_size),
             pyarrow.csv.ParseOptions(
-                delimiter=top.separator, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=odd_row
+                delimiter=separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=on_wrong_cell_count,
             ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(places, pa.string())),
+            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(placeholders, pa.string())),
         )
     except pa.ArrowInvalid as error:
-        raise (
-            _ragged(ragged[0], names, top, path) if ragged else ValueError(f"{path} is not a table: {error}")
-        ) from None
-    numbers = np.delete(np.arange(len(table) + len(skipped)), skipped) + top.line + 2
-    return table.combine_chunks().rename_columns(names), numbers
+        if ragged_rows:
+            raise _ragged_row_error(ragged_rows[0], names, header_row, path) from None
+        raise ValueError(f"{path} is not a table: {error}") from None
+    first_row_number = header_row.line + 2  # the line after the header row, counted from 1
+    row_numbers = np.delete(np.arange(len(table) + len(skipped_rows)), skipped_rows) + first_row_number
+    return table.combine_chunks().rename_columns(names), row_numbers
 
 
-def _names_for_rows(body: str, top: _Top) -> list[str]:
-    """The rows may have one cell more than the header: R's row names in front, or a last separator behind."""
-    rows = [_split(line, top.separator) for line in body.split("\n", 20)[:20] if line.strip()]
-    if rows and all(len(row) == len(top.names) + 1 for row in rows):
-        if not any(row[-1].strip() for row in rows):
-            return [*top.names, ""]
-        if len(rows) > 1 and [row[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:
-            return ["", *top.names]
-    if rows and not top.names[-1] and all(len(row) == len(top.names) - 1 for row in rows):
-        return top.names[:-1]
-    return top.names
+def _without_padding(body: str, separator: str) -> str:
+    """Remove the spaces outside quotes that would mislead the parser."""
+    if separator == " ":  # columns may be lined up with runs of spaces
+        return re.sub(r'("[^"]*")|^ +| +$|( ) +', r"\1\2", body, flags=re.MULTILINE)
+    if separator + ' "' in body:  # a quote counts only at the start of its cell
+        return re.sub(rf'("[^"]*")|({re.escape(separator)}) +(?=")', r"\1\2", body)
+    return body
 
 
-def _ragged(row: Any, names: list[str], top: _Top, path: Path) -> ValueError:
+def _column_names(body: str, header_row: HeaderRow) -> list[str]:
+    """Return a name for each cell of a row, since the rows may have one cell more or less than the header row."""
+    names = header_row.names
+    lines = body.split("\n", _SAMPLED_ROWS)[:_SAMPLED_ROWS]
+    rows = [split_line(line, header_row.separator) for line in lines if line.strip()]
+    if rows and all(len(row) == len(names) + 1 for row in rows):
+        if not any(row[-1].strip() for row in rows):  # each row ends with a separator
+            return [*names, ""]
+        if len(rows) > 1 and [row[0] for row in rows] == [str(k + 1) for k in range(len(rows))]:  # R's row names
+            return ["", *names]
+    if rows and not names[-1] and all(len(row) == len(names) - 1 for row in rows):  # only the header ends with one
+        return names[:-1]
+    return names
+
+
+def _ragged_row_error(row: pyarrow.csv.InvalidRow, names: list[str], header_row: HeaderRow, path: Path) -> ValueError:
     if row.actual_columns < len(names):
         problem = f"it ends before column {names[row.actual_columns]!r}"
     else:
-        problem = f"it goes on past column {names[-1]!r}; a cell that holds {top.separator!r} needs quotes"
+        problem = f"it goes on past column {names[-1]!r}; a cell that holds {header_row.separator!r} needs quotes"
     return ValueError(
-        f"{path}, row {row.number + top.line + 1}: found {row.actual_columns} cells, "
+        f"{path}, row {row.number + header_row.line + 1}: found {row.actual_columns} cells, "
         f"but the header has {len(names)}, so {problem}. The row is {row.text!r:.80}"
     )
 
 
-def _refuse_swallowed_rows(block: Block, separator: str) -> None:
-    """A quote that is never closed turns the rows below it into the text of one cell."""
-    least = block.table.num_columns - 1
+def _refuse_unclosed_quotes(block: Block, separator: str) -> None:
+    """Refuse a cell that holds a whole row. A quote that is never closed turns the rows below it into one cell."""
+    num_separators = min(block.table.num_columns - 1, 100)
+    whole_row = rf"\n([^\n]*\x{{{ord(separator):x}}}){{{num_separators}}}"
     for name, column in zip(block.table.column_names, block.table.columns, strict=True):
         text = column.chunk(0)
         if pc.any(pc.match_substring(text, "\n")).as_py():
-            whole_row = rf"\n([^\n]*\x{{{ord(separator):x}}}){{{min(least, 100)}}}"
             block.origin.refuse(number_parsing.matches(text, whole_row), name, text, "one cell. Is a quote left open?")
 
 
-def _warn_of_encoding(lines: list[str], top: _Top, path: Path) -> None:
-    """Numbers read the same in any code page, so a title alone is no reason to warn."""
-    text = "\n".join(lines)
-    if found := re.search(r"\w{0,20}[^\x00-\x7f\xa0]\w{0,20}", text):
-        row = top.line + text.count("\n", 0, found.start()) + 1
+def _warn_of_encoding(lines: list[str], header_row: HeaderRow, path: Path) -> None:
+    """Warn if the guessed encoding matters. ASCII reads the same in any code page, and a title is not used."""
+    text = "\n".join(lines[header_row.line :])
+    non_ascii = re.search(r"\w{0,20}[^\x00-\x7f\xa0]\w{0,20}", text)
+    if non_ascii:
+        row = header_row.line + text.count("\n", 0, non_ascii.start()) + 1
         warn(
-            f"{path} is not UTF-8, and was read as {text_files.GUESSED_ENCODING}, which gives {found[0]!r} in row "
+            f"{path} is not UTF-8, and was read as {text_files.GUESSED_ENCODING}, which gives {non_ascii[0]!r} in row "
             f"{row}. Pass encoding= to confirm or correct that",
             changes_values=False,
         )
+
+
+def _verify_checksum(table: InMemoryTable) -> None:
+    """Compare a saved log's values with its checksum.
+
+    The checksum is of the table as it was saved, so it is decoded that way, whatever roles the user now gives.
+    """
+    if table.header is None:
+        raise checksums.mismatch_error(table.name)
+    if not table.num_rows:  # it is refused later, for having none
+        return
+    names = column_roles.ColumnNames(table.schema.names, table.name)
+    columns: dict[str, ColumnChoice] = dict.fromkeys(column_roles.ROLES)
+    columns["obs"] = table.header.obs.columns
+    columns["action"] = table.header.action.columns
+    columns["time"] = False
+    for role in ("episode", "terminated", "truncated"):
+        columns[role] = role if names.find(role) else False
+
+    [decoder] = inference.infer_decoders([table], ReadOptions(columns))
+    checksum = checksums.ValuesChecksum()
+    for rows in decoder.read(table):
+        saved_info = {key: column for key, column in rows.info.items() if key in table.header.info}
+        checksum.add(saved_columns(rows._replace(info=saved_info), rows.labels))
+    if checksum.value() != table.values_checksum:
+        raise checksums.mismatch_error(table.name)

@@ -1,100 +1,127 @@
-"""Get the text out of a file, however it was compressed and encoded."""
+"""Read the text of a file, however it was compressed and encoded."""
 
 import bz2
 import codecs
 import contextlib
 import gzip
+import io
 import lzma
 import zipfile
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, NamedTuple
 
 from offpol_agents.system import memory_limit
 
-_COST = 10  # bytes of memory for each byte of text, by the time it is a log
-_CHUNK = 2**22
-_ADVICE = "Save it as Parquet, which is read in pieces"
-_MARKS = (
+GUESSED_ENCODING = "cp1252"
+_MEMORY_PER_BYTE = 10  # bytes of memory for each byte of text, by the time it is a log
+_CHUNK_BYTES = 2**22
+_SAMPLED_BYTES = 400
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
-GUESSED_ENCODING = "cp1252"
 
 
-def unpacked(path: Path) -> bytearray:
-    data, limit = bytearray(), memory_limit.available_bytes() // _COST
-    with _opened(path) as file:
-        while chunk := file.read(_CHUNK):
+class DecodedText(NamedTuple):
+    """A file's text, and whether `GUESSED_ENCODING` had to be assumed to read it."""
+
+    text: str
+    encoding_is_guess: bool
+
+
+def read_text(path: Path, encoding: str | None) -> DecodedText:
+    """Decompress a file if it is gzip, bzip2, xz or zip, and decode it. With no `encoding`, one is detected."""
+    return _decode(_read_bytes(path), path, encoding)
+
+
+def _read_bytes(path: Path) -> bytearray:
+    """Read and decompress a file, and stop as soon as it proves too large for memory."""
+    data = bytearray()
+    limit = memory_limit.available_bytes() // _MEMORY_PER_BYTE
+    with _open_decompressed(path) as file:
+        while chunk := file.read(_CHUNK_BYTES):
             data += chunk
             if len(data) > limit:
-                raise ValueError(f"{path} holds over {limit / 2**20:,.0f} MiB of text, too much for memory. {_ADVICE}")
+                raise ValueError(
+                    f"{path} holds over {limit / 2**20:,.0f} MiB of text, too much for memory. "
+                    "Save it as Parquet, which is read in pieces"
+                )
     return data
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def _open_decompressed(path: Path) -> Iterator[IO[bytes] | io.BufferedIOBase]:
     with path.open("rb") as file:
-        start = file.peek(6)
+        magic = file.peek(6)
         try:
-            if start.startswith(b"\x1f\x8b"):
+            if magic.startswith(b"\x1f\x8b"):
                 yield gzip.open(file)  # noqa: SIM115
-            elif start.startswith(b"BZh"):
+            elif magic.startswith(b"BZh"):
                 yield bz2.open(file)  # noqa: SIM115
-            elif start.startswith(b"\xfd7zXZ"):
+            elif magic.startswith(b"\xfd7zXZ"):
                 yield lzma.open(file)  # noqa: SIM115
-            elif start.startswith(b"PK\x03\x04"):
-                yield _only_member(zipfile.ZipFile(file), path)
+            elif magic.startswith(b"PK\x03\x04"):
+                yield _open_only_member(zipfile.ZipFile(file), path)
             else:
                 yield file
         except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
             raise ValueError(f"{path} is damaged, and can't be unpacked: {error}") from None
 
 
-def _only_member(archive: zipfile.ZipFile, path: Path) -> Any:
-    members = [each for each in archive.infolist() if not each.is_dir() and not each.filename.startswith("__MACOSX")]
+def _open_only_member(archive: zipfile.ZipFile, path: Path) -> IO[bytes]:
+    members = [
+        member for member in archive.infolist() if not member.is_dir() and not member.filename.startswith("__MACOSX")
+    ]
     if len(members) != 1:
         raise ValueError(f"{path} is a workbook, or an archive of {len(members)} files. Save the log alone, as CSV")
     return archive.open(members[0])
 
 
-def decoded(data: bytearray, path: Path, encoding: str | None) -> tuple[str, bool]:
-    """The text, and whether its encoding is only a guess."""
-    known = encoding or _shown_encoding(data)
-    guessed = False
+def _decode(data: bytearray, path: Path, encoding: str | None) -> DecodedText:
+    known_encoding = encoding or _detect_unicode_encoding(data)
+    encoding_is_guess = False
     try:
-        text = data.decode(known or "utf-8")
+        text = data.decode(known_encoding or "utf-8")
     except LookupError:
         raise ValueError(f"encoding must be one that Python knows, such as 'cp1252', got {encoding!r}") from None
     except UnicodeDecodeError as error:
-        if not known and _is_mostly_utf8(data):
-            known = "utf-8"
-        if known:
-            row = data[: error.start].decode(known, "replace").count("\n") + 1
-            raise ValueError(f"{path}, row {row}: the text is not valid {known}. Mend it, or pass encoding=") from None
-        text, guessed = data.decode(GUESSED_ENCODING, "replace"), True
+        if not known_encoding and _is_mostly_utf8(data):  # a stray byte; a code page would garble all the rest
+            known_encoding = "utf-8"
+        if known_encoding:
+            row = data[: error.start].decode(known_encoding, "replace").count("\n") + 1
+            raise ValueError(
+                f"{path}, row {row}: the text is not valid {known_encoding}. Mend it, or pass encoding="
+            ) from None
+        text = data.decode(GUESSED_ENCODING, "replace")
+        encoding_is_guess = True
     if "\0" in text:
         row = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(f"{path}, row {row}: found a zero byte, so the file is damaged, or is neither CSV nor Parquet")
-    return text.lstrip("\ufeff").rstrip("\x1a"), guessed
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # a byte order mark, and DOS's end-of-file mark
+    return DecodedText(text, encoding_is_guess)
 
 
 def _is_mostly_utf8(data: bytearray) -> bool:
-    """Then a byte has strayed into it, and a code page would garble all the rest."""
+    """Return whether at least half of the characters outside ASCII are valid UTF-8."""
     text = data.decode("utf-8", "replace")
+    non_ascii = len(text) - len(text.encode("ascii", "ignore"))
     invalid = text.count("\ufffd")
-    return len(text) - len(text.encode("ascii", "ignore")) - invalid >= invalid
+    return non_ascii - invalid >= invalid
 
 
-def _shown_encoding(data: bytearray) -> str | None:
-    for mark, encoding in _MARKS:
+def _detect_unicode_encoding(data: bytearray) -> str | None:
+    """Detect an encoding by its byte order mark, or UTF-16 by the zero in every other byte."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if max(even, odd) > len(data[:400]) / 4 > min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
+    sample = data[:_SAMPLED_BYTES]
+    even_zeros = sample[::2].count(0)
+    odd_zeros = sample[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(sample) / 4 > min(even_zeros, odd_zeros):
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
     return None

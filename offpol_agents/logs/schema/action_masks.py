@@ -1,23 +1,31 @@
-"""The names that a column of action masks goes by."""
+"""Recognize the columns of a log that hold action masks, which say what actions were available."""
 
 import re
 from collections.abc import Iterable
 
-from offpol_agents.logs.schema.column_roles import folded
+from offpol_agents.logs.schema.column_roles import normalize
 
-KEY = "action_mask"
+_MASK_COLUMN = re.compile(r"action_masks?(?:_?(?P<number>\d{1,9}))?")
 
 
 def column_names(names: Iterable[str]) -> list[str]:
-    """`action_mask` by itself, or else `action_mask_0`, `action_mask_1` and so on, in the order of their numbers."""
-    matches = [(re.fullmatch(rf"{KEY}s?(?:_?(\d{{1,9}}))?", folded(name)), name) for name in names]
-    whole = [name for match, name in matches if match and match[1] is None]
-    numbered = sorted((int(match[1]), name) for match, name in matches if match and match[1] is not None)
-    return whole[:1] or [name for _, name in numbered]
+    """Pick the mask's columns: `action_mask` by itself, or else `action_mask_0`, `action_mask_1` and so on, in order."""
+    numbered = []
+    for name in names:
+        match = _MASK_COLUMN.fullmatch(normalize(name))
+        if match is None:
+            continue
+        if match["number"] is None:
+            return [name]
+        numbered.append((int(match["number"]), name))
+    return [name for _, name in sorted(numbered)]
 
 
 class MasksIfAny(frozenset[str]):
-    """As `info=`, it keeps a table's mask columns, and does not ask that there be any."""
+    """A value for `read_log`'s `info=` that keeps a table's mask columns, and does not require that it have any.
+
+    The set is empty, so no column is required, and yet it claims to contain the name of every mask column.
+    """
 
     def __contains__(self, name: object) -> bool:
         return isinstance(name, str) and bool(column_names([name]))

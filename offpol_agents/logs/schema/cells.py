@@ -1,4 +1,4 @@
-"""Turn the columns of an Arrow table into NumPy columns, whether they hold text or have types of their own."""
+"""`Block`, which turns the columns of an Arrow table into NumPy columns, whether they are text or have types."""
 
 import contextlib
 from collections.abc import Sequence
@@ -9,36 +9,49 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from offpol_agents.logs.messages import Column, Origin, shown, warn
+from offpol_agents.logs.messages import warn
+from offpol_agents.logs.origin import Origin, describe_value
+from offpol_agents.logs.rows import Column
 from offpol_agents.logs.schema import categories, number_parsing
-from offpol_agents.logs.schema.number_parsing import Marks, is_text, matches
+from offpol_agents.logs.schema.number_parsing import DecimalMark, is_text, matches, normalize_cells, to_numpy
 
-_TRUE = ("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "vero", "waar")
-_FALSE = ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso", "onwaar")
-_FLAG_WORDS = pa.array(_TRUE + _FALSE)
-_PLAIN_FLAG_WORDS = pa.array(["true", "false", "yes", "no"])  # in a column of no known role, "f" may mean anything
-_INTEGER = r"^-?(0|[1-9]\d{0,17})$"
-_IN_BRACKETS = r"^\s*\(\s*[\d.]+\s*\)\s*$"  # how accountants write a negative number; a tuple has a comma
 VECTOR = r"^\s*[\[(][-+\d\s.,eE\[\]()]*\d[-+\d\s.,eE\[\]()]*[\])]\s*$"  # as pandas writes an array or a tuple
 
+_TRUE_WORDS = ("true", "yes", "y", "t", "wahr", "ja", "vrai", "oui", "verdadero", "sí", "vero", "waar")
+_FALSE_WORDS = ("false", "no", "n", "f", "falsch", "nein", "faux", "non", "falso", "onwaar")
+_FLAG_WORDS = pa.array(_TRUE_WORDS + _FALSE_WORDS)
+_CLEAR_FLAG_WORDS = pa.array(["true", "false", "yes", "no"])  # in a column that need not be flags, "f" is anything
+_ROWS_SAMPLED_FOR_FLAGS = 20
+_INTEGER = r"^-?(0|[1-9]\d{0,17})$"
+_ACCOUNTING_NEGATIVE = r"^\s*\(\s*[\d.]+\s*\)\s*$"  # such as (12.5); a tuple has a comma
+_IDENTIFIER_OR_DATE = r"^(0\d+|-?\d{19,}|\d+[.]\d+[.]\d{4})$"  # such as 007 or 24.12.2020
+_MISSING_LABEL = r"^(|#N/A|NaN|nan|<NA>)$"
 
-def is_list(kind: pa.DataType) -> bool:
-    return pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+
+def is_list(arrow_type: pa.DataType) -> bool:
+    """Return whether an Arrow type is any kind of list."""
+    return pa.types.is_list(arrow_type) or pa.types.is_large_list(arrow_type) or pa.types.is_fixed_size_list(arrow_type)
 
 
-def _numpy(array: pa.Array) -> Column:
-    return array.to_numpy(zero_copy_only=False)
+def numeric_dtype(arrow_type: pa.DataType) -> np.dtype[Any]:
+    """Return the dtype of the numbers in a column of this type. It is float64 for text, and any other type."""
+    while is_list(arrow_type) or pa.types.is_dictionary(arrow_type):
+        arrow_type = arrow_type.value_type
+    if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type) or pa.types.is_boolean(arrow_type):
+        return np.dtype(arrow_type.to_pandas_dtype())
+    return np.dtype(np.float64)
 
 
 class Block(NamedTuple):
-    """Some consecutive rows of a table."""
+    """Some consecutive rows of a table, with methods that read a column, by its name, as one kind of value."""
 
     table: pa.Table
     origin: Origin
-    marks: Marks = Marks()
-    escaped: bool = False  # its words are as `words.escape` leaves them
+    decimal_mark: DecimalMark = DecimalMark()
+    escaped: bool = False  # its strings have been through `categories.escape`
 
     def column(self, name: str) -> pa.Array:
+        """Return a column as one plain Arrow array, with no chunks and no dictionary encoding."""
         column = self.table[name]
         array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
         if pa.types.is_dictionary(array.type):
@@ -46,194 +59,228 @@ class Block(NamedTuple):
         return array.cast(pa.string()) if is_text(array.type) else array
 
     def refuse(self, wrong: Column, name: str, expected: str) -> None:
+        """Raise for the first wrong row of a column, if there is one. See `Origin.refuse`."""
         if wrong.any():
             self.origin.refuse(wrong, name, self.column(name), expected)
 
-    def numbers(self, name: str, dtype: Any = None) -> Column:
-        """NaN stands for no value. A column of arrays gives (n, ...). Text is read as `dtype` where it can be."""
+    def without_empty_rows(self, names: Sequence[str]) -> "Block":
+        """Return the block without the rows that are empty in all the named columns."""
+        empty = np.ones(self.table.num_rows, dtype=bool)
+        for name in names:
+            array = self.column(name)
+            if is_text(array.type):
+                empty &= to_numpy(pc.equal(pc.utf8_trim_whitespace(array), "").fill_null(True))
+            else:
+                empty &= to_numpy(array.is_null(nan_is_null=True))
+            if not empty.any():
+                return self
+        return self._replace(table=self.table.filter(~empty), origin=self.origin.subset(np.flatnonzero(~empty)))
+
+    def numbers(self, name: str, dtype: np.dtype[Any] | None = None) -> Column:
+        """Read a column as numbers, with NaN for no value. A column of arrays gives (n, ...).
+
+        Text is parsed straight to `dtype` where it can be, and otherwise to float64.
+        """
         array = self.column(name)
         if is_list(array.type):
-            return self._vectors(array, name)
+            return self._numbers_from_lists(array, name)
         if is_text(array.type):
-            return self._parsed(array, name, dtype)
-        return self._typed(array, name)
+            return self._numbers_from_text(array, name, dtype)
+        return self._numbers_from_typed(array, name)
 
-    def _typed(self, array: pa.Array, name: str) -> Column:
-        kind = array.type
-        if pa.types.is_integer(kind) or pa.types.is_floating(kind):
-            return _numpy(array)
-        if pa.types.is_boolean(kind) and not array.null_count:
-            return _numpy(array)
-        if pa.types.is_boolean(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind):
-            return _numpy(array.cast(pa.float64()))
-        found = shown(self.column(name)[0])
-        raise ValueError(f"{self.origin.cell(0, name)}: found {found} (of type {kind}), but expected a number")
+    def _numbers_from_typed(self, array: pa.Array, name: str) -> Column:
+        arrow_type = array.type
+        if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type):
+            return to_numpy(array)
+        if pa.types.is_boolean(arrow_type) and not array.null_count:
+            return to_numpy(array)
+        if pa.types.is_boolean(arrow_type) or pa.types.is_decimal(arrow_type) or pa.types.is_null(arrow_type):
+            return to_numpy(array.cast(pa.float64()))
+        actual = describe_value(self.column(name)[0])
+        raise ValueError(f"{self.origin.cell(0, name)}: found {actual} (of type {arrow_type}), but expected a number")
 
-    def _parsed(self, text: pa.Array, name: str, dtype: Any) -> Column:
-        if dtype is not None and self.marks.stated != ",":
+    def _numbers_from_text(self, text: pa.Array, name: str, dtype: np.dtype[Any] | None) -> Column:
+        if dtype is not None and self.decimal_mark.stated != ",":
             with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-                return _numpy(text.cast(pa.from_numpy_dtype(dtype)))
+                return to_numpy(text.cast(pa.from_numpy_dtype(dtype)))
         if matches(text[:1], VECTOR).any():
-            self.refuse(matches(text, _IN_BRACKETS), name, "a minus sign for a negative number, or [ ] around a list")
-            self.refuse(
-                ~matches(text, VECTOR) & _numpy(number_parsing.tidied(text).is_valid()), name, "a list of numbers"
-            )
-            entries = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\[\](),]", " "))
-            return self._vectors(pc.utf8_split_whitespace(number_parsing.tidied(entries)), name)
-        if pc.any(pc.is_in(number_parsing.tidied(text[:20]), _PLAIN_FLAG_WORDS)).as_py():
-            return self._truths(text, name)
-        return number_parsing.parse(text, name, self.origin, self.marks)
+            return self._numbers_from_lists(self._split_vectors(text, name), name)
+        if pc.any(pc.is_in(normalize_cells(text[:_ROWS_SAMPLED_FOR_FLAGS]), _CLEAR_FLAG_WORDS)).as_py():
+            return self._parse_flags(text, name)
+        return number_parsing.parse(text, name, self.origin, self.decimal_mark)
 
-    def _vectors(self, array: pa.Array, name: str) -> Column:
-        present = _numpy(array.is_valid())
-        rows = np.flatnonzero(present)
+    def _split_vectors(self, text: pa.Array, name: str) -> pa.Array:
+        """Turn cells such as "[1, 2]" into lists of strings."""
+        expected = "a minus sign for a negative number, or [ ] around a list"
+        self.refuse(matches(text, _ACCOUNTING_NEGATIVE), name, expected)
+        present = to_numpy(normalize_cells(text).is_valid())
+        self.refuse(present & ~matches(text, VECTOR), name, "a list of numbers")
+        entries = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\[\](),]", " "))
+        return pc.utf8_split_whitespace(normalize_cells(entries))
+
+    def _numbers_from_lists(self, array: pa.Array, name: str) -> Column:
+        """Read lists, which may be nested, and must all have one shape. A null gives a row of NaN."""
+        present = to_numpy(array.is_valid())
+        present_rows = np.flatnonzero(present)
+        if not len(present_rows):
+            return np.full(len(array), np.nan)
+
         shape: list[int] = []
         entries = array.drop_null()
-        while is_list(entries.type) and len(rows):
-            lengths = _numpy(pc.list_value_length(entries).fill_null(0)).reshape(len(rows), -1)
+        while is_list(entries.type):
+            lengths = to_numpy(pc.list_value_length(entries).fill_null(0)).reshape(len(present_rows), -1)
+            first_length = int(lengths[0, 0])
             wrong = np.zeros(len(array), dtype=bool)
-            wrong[rows] = ((lengths != lengths[0, 0]) | (lengths == 0)).any(1)
-            self.refuse(wrong, name, f"{lengths[0, 0] or 'some'} numbers, as in the first row")
-            shape.append(int(lengths[0, 0]))
+            wrong[present_rows] = ((lengths != first_length) | (lengths == 0)).any(1)
+            self.refuse(wrong, name, f"{first_length or 'some'} numbers, as in the first row")
+            shape.append(first_length)
             entries = entries.flatten()
-        if not len(rows):
-            return np.full(len(array), np.nan)
+
         if is_text(entries.type):
-            origin = self.origin.at(np.repeat(rows, np.prod(shape)))
-            flat = number_parsing.parse(entries.cast(pa.string()), name, origin, Marks("."))
+            origin = self.origin.subset(np.repeat(present_rows, np.prod(shape)))
+            flat = number_parsing.parse(entries.cast(pa.string()), name, origin, DecimalMark("."))
         else:
-            flat = self._typed(entries, name)
+            flat = self._numbers_from_typed(entries, name)
         if present.all():
             return flat.reshape(len(array), *shape)
         values = np.full((len(array), *shape), np.nan)
-        values[rows] = flat.reshape(len(rows), *shape)
+        values[present_rows] = flat.reshape(len(present_rows), *shape)
         return values
 
     def scalars(self, name: str) -> Column:
+        """Read a column as one number for each row, with NaN for no value."""
         values = self.numbers(name)
         if values.size != len(values):
             self.refuse(np.ones(len(values), dtype=bool), name, "one number")
         return values.reshape(-1)
 
-    def side_by_side(self, names: Sequence[str], dtype: Any = None) -> tuple[Column, list[str]]:
-        """The numbers in these columns, and the column that each of a row's came from. One column keeps its shape."""
-        found = [self.numbers(name, dtype) for name in names]
-        sources = [name for name, column in zip(names, found, strict=True) for _ in range(column[0].size)]
-        if len(found) == 1:
-            return found[0], sources
-        return np.concatenate([column.reshape(len(column), -1) for column in found], axis=1), sources
+    def stacked_numbers(self, names: Sequence[str], dtype: np.dtype[Any] | None = None) -> tuple[Column, list[str]]:
+        """Read several columns as one array of numbers.
+
+        Returns:
+            The array, which is (n, width), unless a single column keeps its own shape; and the name of the column that
+            each number of a row came from.
+        """
+        columns = [self.numbers(name, dtype) for name in names]
+        sources = [name for name, column in zip(names, columns, strict=True) for _ in range(column[0].size)]
+        if len(columns) == 1:
+            return columns[0], sources
+        return np.concatenate([column.reshape(len(column), -1) for column in columns], axis=1), sources
 
     def flags(self, name: str) -> Column:
-        """Booleans, or numbers with NaN for no value. A column of text may mark only the rows that are true."""
+        """Read a column of flags, as booleans, or as numbers with NaN for no value.
+
+        A column of text may mark only the rows that are true. If no cell says false, the empty ones are false.
+        """
         array = self.column(name)
         if not is_text(array.type):
             return self.scalars(name)
-        truths = self._truths(array, name)
-        only_true_is_marked = not (truths == 0).any()
-        return np.where(_numpy(pc.equal(array, "").fill_null(True)), 0, truths) if only_true_is_marked else truths
+        flags = self._parse_flags(array, name)
+        if (flags == 0).any():
+            return flags
+        return np.where(to_numpy(pc.equal(array, "").fill_null(True)), 0, flags)
 
-    def _truths(self, text: pa.Array, name: str) -> Column:
+    def _parse_flags(self, text: pa.Array, name: str) -> Column:
+        """Return 1.0 for true, 0.0 for false, and NaN for no value."""
         encoded = text.dictionary_encode(null_encoding="encode")
-        distinct, which = number_parsing.tidied(encoded.dictionary), _numpy(encoded.indices)
-        place = _numpy(pc.index_in(distinct, _FLAG_WORDS).fill_null(-1))
-        true = ((place >= 0) & (place < len(_TRUE))) | matches(distinct, r"^1([.,]0*)?$")
-        false = (place >= len(_TRUE)) | matches(distinct, r"^0([.,]0*)?$")
-        self.refuse((_numpy(distinct.is_valid()) & ~true & ~false)[which], name, "true or false, yes or no, or 1 or 0")
-        return np.where(true, 1.0, np.where(false, 0.0, np.nan))[which]
+        distinct = normalize_cells(encoded.dictionary)
+        indices = to_numpy(encoded.indices)
+        word_index = to_numpy(pc.index_in(distinct, _FLAG_WORDS).fill_null(-1))
+        is_true = ((word_index >= 0) & (word_index < len(_TRUE_WORDS))) | matches(distinct, r"^1([.,]0*)?$")
+        is_false = (word_index >= len(_TRUE_WORDS)) | matches(distinct, r"^0([.,]0*)?$")
+        is_unknown = to_numpy(distinct.is_valid()) & ~is_true & ~is_false
+        self.refuse(is_unknown[indices], name, "true or false, yes or no, or 1 or 0")
+        return np.select([is_true, is_false], [1.0, 0.0], np.nan)[indices]
 
-    def distinct(self, name: str) -> tuple[list[str], Column]:
-        """The different words in a column of text, and which of them each row has."""
+    def _distinct_strings(self, name: str) -> tuple[list[str], Column]:
+        """Return the different strings in a column, and for each row the index of its string among them."""
         encoded = self.column(name).cast(pa.string()).fill_null("").dictionary_encode()
-        found = encoded.dictionary.to_pylist()
-        return (list(map(categories.unescape, found)) if self.escaped else found), _numpy(encoded.indices)
+        distinct = encoded.dictionary.to_pylist()
+        if self.escaped:
+            distinct = [categories.unescape(string) for string in distinct]
+        return distinct, to_numpy(encoded.indices)
 
-    def codes(self, name: str, names: tuple[str, ...]) -> Column:
-        """Each row's place among `names`, or NaN for no value."""
-        found: list[Any]
+    def strings(self, name: str) -> Column:
+        """Read a column as Python strings, with "" for no value."""
+        distinct, indices = self._distinct_strings(name)
+        return np.array(distinct, dtype=object)[indices]
+
+    def category_codes(self, name: str, names: tuple[str, ...]) -> Column:
+        """Read a categorical column as each row's index among `names`, with NaN for no value."""
+        distinct: Sequence[object]
         if is_text(self.column(name).type) and (self.escaped or not all(map(categories.is_number, names))):
-            found, which = self.distinct(name)
-            absent = _numpy(number_parsing.tidied(pa.array(found)).is_null()) & ~np.isin(found, names)
+            strings, indices = self._distinct_strings(name)
+            is_missing = to_numpy(normalize_cells(pa.array(strings)).is_null()) & ~np.isin(strings, names)
+            distinct = strings
         else:
-            numbers, which = np.unique(self.scalars(name), return_inverse=True)
-            found, absent = [float(str(x)) if numbers.dtype.kind == "f" else x for x in numbers], np.isnan(numbers)
-        found = [names[0] if gone else word for word, gone in zip(found, absent, strict=True)]
-        codes = categories.codes(found, which, names, name, self.origin)
-        return np.where(absent[which], np.nan, codes) if absent.any() else codes
+            numbers, indices = np.unique(self.scalars(name), return_inverse=True)
+            is_missing = np.isnan(numbers)
+            # Through its string, the float32 nearest to 0.1 becomes 0.1, as the user would list it.
+            distinct = [float(str(number)) for number in numbers] if numbers.dtype.kind == "f" else list(numbers)
+        # A missing value is encoded as the first category, and is then replaced with NaN.
+        distinct = [names[0] if missing else value for value, missing in zip(distinct, is_missing, strict=True)]
+        codes = categories.encode(distinct, indices, names, name, self.origin)
+        return np.where(is_missing[indices], np.nan, codes) if is_missing.any() else codes
 
     def labels(self, name: str) -> Column:
-        """An int64 for each label, the same in every block and file. Words are hashed."""
+        """Read episode labels as int64. Strings are hashed, so a label gets the same integer in every block and file."""
         array = self.column(name)
         expected = "the episode's label, on each of its rows"
-        self.refuse(_numpy(array.is_null(nan_is_null=True)), name, expected)
+        self.refuse(to_numpy(array.is_null(nan_is_null=True)), name, expected)
         if pa.types.is_integer(array.type):
-            return _numpy(array).astype(np.int64, copy=False)
+            return to_numpy(array).astype(np.int64, copy=False)
         if pa.types.is_nested(array.type):
             self.refuse(np.ones(len(array), dtype=bool), name, "a number or a word")
+
         encoded = array.dictionary_encode()
-        distinct, which = encoded.dictionary, _numpy(encoded.indices)
+        distinct = encoded.dictionary
+        indices = to_numpy(encoded.indices)
         if not is_text(distinct.type):
-            distinct = pa.array(map(categories.spelled, distinct.to_pylist()), pa.string())
+            distinct = pa.array(map(categories.name_of, distinct.to_pylist()), pa.string())
         distinct = pc.utf8_trim_whitespace(distinct)
-        self.refuse(matches(distinct, r"^(|#N/A|NaN|nan|<NA>)$")[which], name, expected)
-        integer = matches(distinct, _INTEGER)
-        labels = pd.util.hash_array(_numpy(distinct), categorize=False).view(np.int64)
-        labels[integer] = _numpy(distinct.filter(integer).cast(pa.int64()))
-        return labels[which]
+        self.refuse(matches(distinct, _MISSING_LABEL)[indices], name, expected)
+        is_integer = matches(distinct, _INTEGER)
+        labels = pd.util.hash_array(to_numpy(distinct), categorize=False).view(np.int64)
+        labels[is_integer] = to_numpy(distinct.filter(is_integer).cast(pa.int64()))
+        return labels[indices]
 
     def times(self, name: str) -> Column | None:
-        """Values that sort as the times do, or None if the column is not written in a way that we know."""
+        """Read timestamps, ISO dates or numbers, as values that sort in time. Any other column gives None."""
         array = self.column(name)
         if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
-            return _numpy(array)
+            return to_numpy(array)
         if is_text(array.type) and matches(array, r"^\d{4}-\d\d-\d\d").all():
-            return pd.to_datetime(_numpy(array), format="ISO8601", utc=True, errors="coerce").tz_localize(None).values
+            return pd.to_datetime(to_numpy(array), format="ISO8601", utc=True, errors="coerce").tz_localize(None).values
         with contextlib.suppress(ValueError):
             return self.scalars(name)
         return None
 
-    def text(self, name: str) -> Column:
-        found, which = self.distinct(name)
-        return np.array(found, dtype=object)[which]
-
-    def anything(self, name: str, guess: bool) -> Column:
-        """A column with no role. With `guess`, its text may stand for numbers or flags."""
+    def info_values(self, name: str, infer_type: bool) -> Column:
+        """Read a column that has no role, for `step.info`. With `infer_type`, text may stand for numbers or flags."""
         array = self.column(name)
         if is_text(array.type):
-            return self._guessed(array, name) if guess else self.text(name)
-        with contextlib.suppress(ValueError):
-            if not is_list(array.type) or not is_text(array.type.value_type):
+            return self._with_inferred_type(array, name) if infer_type else self.strings(name)
+        holds_lists_of_text = is_list(array.type) and is_text(array.type.value_type)
+        if not holds_lists_of_text:
+            with contextlib.suppress(ValueError):
                 return self.numbers(name)
-        return _numpy(array)
+        return to_numpy(array)
 
-    def _guessed(self, text: pa.Array, name: str) -> Column:
-        distinct = number_parsing.tidied(text.unique()).drop_null()
-        as_words = _numpy(pc.utf8_trim_whitespace(text))
+    def _with_inferred_type(self, text: pa.Array, name: str) -> Column:
+        distinct = normalize_cells(text.unique()).drop_null()
+        strings = to_numpy(pc.utf8_trim_whitespace(text))
         if not len(distinct):
             return np.full(len(text), np.nan)
-        if pc.all(pc.is_in(distinct, _PLAIN_FLAG_WORDS)).as_py():
-            truths = self._truths(text, name)
-            return truths if np.isnan(truths).any() else truths.astype(bool)
-        if matches(distinct, r"^(0\d+|-?\d{19,}|\d+[.]\d+[.]\d{4})$").any():  # codes such as 007, and dates
-            return as_words
+        if pc.all(pc.is_in(distinct, _CLEAR_FLAG_WORDS)).as_py():
+            flags = self._parse_flags(text, name)
+            return flags if np.isnan(flags).any() else flags.astype(bool)
+        if matches(distinct, _IDENTIFIER_OR_DATE).any():
+            return strings
         if matches(distinct, _INTEGER).all():
-            return _numpy(number_parsing.tidied(text).cast(pa.int64()))
+            return to_numpy(normalize_cells(text).cast(pa.int64()))
         try:
             return self.numbers(name)
         except ValueError as error:
-            if number_parsing.like_numbers(text).mean() > 0.5:
+            if number_parsing.look_like_numbers(text).mean() > 0.5:
                 warn(f"{error}. The whole column reaches step.info as text", changes_values=False)
-        return as_words
-
-
-def without_empty_rows(block: Block, names: list[str]) -> Block:
-    """A row is empty if all the named columns are."""
-    empty = np.ones(block.table.num_rows, dtype=bool)
-    for name in names:
-        array = block.column(name)
-        gone = array.is_null(nan_is_null=True)
-        if is_text(array.type):
-            gone = pc.equal(pc.utf8_trim_whitespace(array), "").fill_null(True)
-        empty &= _numpy(gone)
-        if not empty.any():
-            return block
-    return block._replace(table=block.table.filter(~empty), origin=block.origin.at(np.flatnonzero(~empty)))
+        return strings

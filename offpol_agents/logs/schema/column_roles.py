@@ -1,28 +1,31 @@
-"""Decide which of a table's columns plays which role."""
+"""Decide, from their names, which of a table's columns plays which role: observation, action, reward and so on."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from offpol_agents.logs.options import ColumnChoice
 
 ROLES = ("obs", "action", "reward", "episode", "terminated", "truncated", "behavior_prob", "next_obs", "time")
-SEAL = "offpol_log"  # the column in which a CSV file that we saved describes itself
+HEADER_COLUMN = "offpol_log"  # the column in which a CSV file that we saved describes itself
 
-# Reading on without one of these would give a wrong answer and no error.
-_LOOK_ALIKES = {
+# Other names for the optional roles. To ignore a column with one of these would give a wrong answer and no error.
+_SYNONYMS = {
     "episode": "episodes episode_id episode_no episode_number episode_index ep ep_id traj traj_id trajectory "
     "trajectory_id env_id env_index",
     "terminated": "done dones terminal terminals is_terminal is_done termination terminations",
     "truncated": "truncation truncations timeout timeouts",
     "next_obs": "next_observation next_observations next_state new_obs obs_next",
 }
-_CLOCKS = ("step", "timestep", "time_step", "t", "time", "timestamp", "datetime", "date")
-_LISTED = 30
+_MISSPELLING_SIMILARITY = 0.87
+_TIME_NAMES = ("step", "timestep", "time_step", "t", "time", "timestamp", "datetime", "date")
+_MAX_NAMES_SHOWN = 30
 
 
 class Roles(NamedTuple):
-    """The names of the columns, as the table spells them."""
+    """The columns that play each role, with their names as the table spells them."""
 
     obs: tuple[str, ...]
     action: tuple[str, ...]
@@ -32,159 +35,223 @@ class Roles(NamedTuple):
     truncated: str | None
     behavior_prob: str | None
     next_obs: tuple[str, ...]
-    time: str | None  # only checked, so it also reaches `step.info`
+    time: str | None
 
-    def taken(self) -> list[str]:
+    def used_columns(self) -> list[str]:
+        """Return the columns that make up a transition. The time is only checked, so it is left for `step.info`."""
         single = (self.reward, self.episode, self.terminated, self.truncated, self.behavior_prob)
         return [*self.action, *filter(None, single), *self.obs, *self.next_obs]
 
 
-def folded(name: str) -> str:
-    """What is left of a name without its letter case, its spacing, and the British spelling."""
-    plain = unicodedata.normalize("NFKC", name).casefold().strip(" \t\r\n\ufeff\u200b\"'#")
-    return re.sub(r"[\s_-]+", "_", plain).replace("behaviour", "behavior")
+def normalize(name: str) -> str:
+    """Return a column's name in the form that is compared: in lower case, with underscores, and spelled "behavior"."""
+    trimmed = unicodedata.normalize("NFKC", name).casefold().strip(" \t\r\n\ufeff\u200b\"'#")
+    return re.sub(r"[\s_-]+", "_", trimmed).replace("behaviour", "behavior")
 
 
 def is_ignored(name: str) -> bool:
-    """A row index that pandas, R or Dask wrote, or our own seal."""
-    return bool(re.fullmatch(rf"|unnamed:_\d+|_index_level_\d+_|_null_dask_index_|{SEAL}", folded(name)))
+    """Return whether a column is a row index that pandas, R or Dask wrote, or is our `HEADER_COLUMN`."""
+    return bool(re.fullmatch(rf"|unnamed:_\d+|_index_level_\d+_|_null_dask_index_|{HEADER_COLUMN}", normalize(name)))
 
 
 def is_reserved(name: str) -> bool:
-    """Whether a user's column of this name could be taken for one of ours."""
-    stem = re.sub(r"_?\d+$", "", folded(name))
+    """Return whether a user's column of this name would be ignored, or be taken for part of the transition."""
+    stem = re.sub(r"_?\d+$", "", normalize(name))
     return is_ignored(name) or (stem in ROLES and stem != "time")
 
 
-def wanted_names(asked: Mapping[str, Any]) -> set[str]:
-    """Folded names that a header row would have."""
+def expected_names(choices: Mapping[str, ColumnChoice]) -> set[str]:
+    """Return the normalized names that a header row is likely to have: the usual ones, and those that the user gave."""
     names = {*ROLES, "obs_0", "action_0"}
-    for given in asked.values():
-        if isinstance(given, str | list | tuple):
-            names.update(map(str, [given] if isinstance(given, str) else given))
-    return set(map(folded, names))
+    for choice in choices.values():
+        if isinstance(choice, str):
+            names.add(choice)
+        elif isinstance(choice, list | tuple):
+            names.update(map(str, choice))
+    return set(map(normalize, names))
 
 
-class Names:
-    """The names of one table's columns."""
+class ColumnNames:
+    """Looks up the columns of one table, whatever the letter case and spacing of their names.
 
-    def __init__(self, names: Sequence[str], table: str) -> None:
-        self.all, self._table = [name for name in names if not is_ignored(name)], table
-        self._by_fold: dict[str, list[str]] = {}
+    Attributes:
+        all: the names of the columns that are not ignored.
+        table_name: what messages call the table.
+    """
+
+    def __init__(self, names: Sequence[str], table_name: str) -> None:
+        self.all = [name for name in names if not is_ignored(name)]
+        self.table_name = table_name
+        self._by_normalized: dict[str, list[str]] = {}
         for name in self.all:
-            alike = self._by_fold.setdefault(folded(name), [])
-            if name in alike:
-                raise ValueError(f"{table} has two columns named {name!r}; rename or remove one")
-            alike.append(name)
+            spellings = self._by_normalized.setdefault(normalize(name), [])
+            if name in spellings:
+                raise ValueError(f"{table_name} has two columns named {name!r}; rename or remove one")
+            spellings.append(name)
 
     def find(self, name: str, exact_wins: bool = True) -> str | None:
-        found = self._by_fold.get(folded(name), [])
-        if name in found and exact_wins:
+        """Return the table's spelling of a name, or None if it has no such column.
+
+        Several matches are an error, unless `exact_wins` and one of them is spelled exactly as `name` is.
+        """
+        spellings = self._by_normalized.get(normalize(name), [])
+        if exact_wins and name in spellings:
             return name
-        if len(found) > 1:
-            raise ValueError(f"{self._table} has the columns {found[0]!r} and {found[1]!r}; say which one to use")
-        return found[0] if found else None
+        if len(spellings) > 1:
+            raise ValueError(
+                f"{self.table_name} has the columns {spellings[0]!r} and {spellings[1]!r}; say which one to use"
+            )
+        return spellings[0] if spellings else None
 
-    def need(self, role: str, name: Any) -> str:
-        if not isinstance(name, str):
-            raise ValueError(f"{role}= must be the name of a column, got {name!r:.80}")
-        return self.find(name) or self.lacks(role, name)
-
-    def lacks(self, role: str, name: str) -> str:
-        listed = ", ".join(repr(name[:40]) for name in self.all[:_LISTED]) + (", ..." * (len(self.all) > _LISTED))
-        raise ValueError(f"{self._table} has no column {name!r}. Name the right one with {role}=. It has {listed}")
-
-    def numbered(self, stem: str) -> tuple[str, ...]:
-        """`stem` by itself, or else `stem_0`, `stem_1` and so on, in the order of their numbers."""
-        matched = [(re.fullmatch(rf"{stem}_?(\d{{1,9}})", folded(name)), name) for name in self.all]
-        found = sorted((int(match[1]), name) for match, name in matched if match)
-        alone = self.find(stem, exact_wins=False)
-        if alone and found:
-            raise ValueError(f"{self._table} has both {alone!r} and {found[0][1]!r}; say which to use with {stem}=")
-        for expected, (number, name) in enumerate(found, start=min(1, found[0][0]) if found else 0):
+    def find_numbered(self, stem: str) -> tuple[str, ...]:
+        """Return `stem` by itself, or else `stem_0`, `stem_1` and so on in order, or else nothing."""
+        matches = [(re.fullmatch(rf"{stem}_?(\d{{1,9}})", normalize(name)), name) for name in self.all]
+        numbered = sorted((int(match[1]), name) for match, name in matches if match)
+        unnumbered = self.find(stem, exact_wins=False)
+        if not numbered:
+            return (unnumbered,) if unnumbered else ()
+        first_number, first_name = numbered[0]
+        if unnumbered:
+            raise ValueError(
+                f"{self.table_name} has both {unnumbered!r} and {first_name!r}; say which to use with {stem}="
+            )
+        for expected, (number, name) in enumerate(numbered, start=min(1, first_number)):  # from 0 or from 1
             if number != expected:
                 raise ValueError(
-                    f"{self._table} has the column {name!r} where '{stem}_{expected}' should come; "
+                    f"{self.table_name} has the column {name!r} where '{stem}_{expected}' should come; "
                     f"list the columns with {stem}=[...]"
                 )
-        return (alone,) if alone else tuple(name for _, name in found)
+        return tuple(name for _, name in numbered)
 
-    def several(self, role: str, given: Any) -> tuple[str, ...]:
-        if isinstance(given, str):
-            if self.find(given):
-                return (self.need(role, given),)
-            return self.numbered(re.escape(folded(given))) or (self.lacks(role, given),)
-        if not hasattr(given, "__len__") or not len(given):
-            raise ValueError(f"{role}= must be the name of a column, or a list of them, got {given!r:.80}")
-        return tuple(self.need(role, name) for name in given)
+    def require(self, role: str, name: object) -> str:
+        """Return the one column that the user named for a role."""
+        if not isinstance(name, str):
+            raise ValueError(f"{role}= must be the name of a column, got {name!r:.80}")
+        column = self.find(name)
+        if column is None:
+            raise self.missing_column_error(role, name)
+        return column
+
+    def require_several(self, role: str, choice: ColumnChoice) -> tuple[str, ...]:
+        """Return the columns that the user named for a role: by a list, by one name, or by the stem of numbered ones."""
+        if isinstance(choice, str):
+            column = self.find(choice)
+            columns = (column,) if column else self.find_numbered(re.escape(normalize(choice)))
+            if not columns:
+                raise self.missing_column_error(role, choice)
+            return columns
+        if choice is None or choice is False or not hasattr(choice, "__len__") or not len(choice):
+            raise ValueError(f"{role}= must be the name of a column, or a list of them, got {choice!r:.80}")
+        return tuple(self.require(role, name) for name in choice)
+
+    def missing_column_error(self, role: str, name: str) -> ValueError:
+        """Return the error for a column that the table lacks. It lists those that the table has."""
+        shown = [repr(column[:40]) for column in self.all[:_MAX_NAMES_SHOWN]]
+        if len(self.all) > _MAX_NAMES_SHOWN:
+            shown.append("...")
+        return ValueError(
+            f"{self.table_name} has no column {name!r}. Name the right one with {role}=. It has {', '.join(shown)}"
+        )
 
 
-def assign(names: Names, asked: Mapping[str, Any], table: str) -> Roles:
-    """`asked` has, for each role, a name, None for the usual one, or False for none."""
+def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Roles:
+    """Find each role's columns. `choices` holds what the user said for each role."""
 
-    def single(role: str) -> str | None:
-        if asked[role] is None:
+    def single_column(role: str) -> str | None:
+        if choices[role] is None:
             return names.find(role, exact_wins=False)
-        return None if asked[role] is False else names.need(role, asked[role])
+        if choices[role] is False:
+            return None
+        return names.require(role, choices[role])
 
-    obs = names.numbered("obs") if asked["obs"] is None else names.several("obs", asked["obs"])
-    obs = obs or (names.lacks("obs", "obs"),)
-    clock = next(filter(None, map(names.find, _CLOCKS)), None) if asked["time"] is None else single("time")
+    obs = _obs_columns(names, choices["obs"])
+    time = _usual_time_column(names, obs) if choices["time"] is None else single_column("time")
+    action = _action_columns(names, choices["action"])
+    reward = single_column("reward")
+    if reward is None:
+        raise names.missing_column_error("reward", "reward")
     roles = Roles(
         obs=obs,
-        action=_action(names, asked["action"]),
-        reward=single("reward") or names.lacks("reward", "reward"),
-        episode=single("episode"),
-        terminated=single("terminated"),
-        truncated=single("truncated"),
-        behavior_prob=single("behavior_prob"),
-        next_obs=_next_obs(names, obs, asked["next_obs"], table),
-        time=None if asked["time"] is None and clock in obs else clock,
+        action=action,
+        reward=reward,
+        episode=single_column("episode"),
+        terminated=single_column("terminated"),
+        truncated=single_column("truncated"),
+        behavior_prob=single_column("behavior_prob"),
+        next_obs=_next_obs_columns(names, obs, choices["next_obs"]),
+        time=time,
     )
-    _refuse_look_alikes(names, roles, asked, table)
+    _refuse_unused_synonyms(names, roles, choices)
     return roles
 
 
-def _action(names: Names, given: Any) -> tuple[str, ...]:
-    if given is None:  # beside `action`, the likes of `action_0` are something else, such as its probabilities
-        alone = names.find("action", exact_wins=False)
-        return (alone,) if alone else names.numbered("action") or (names.lacks("action", "action"),)
-    found = names.several("action", given)
-    if len(set(found)) < len(found):
-        raise ValueError(f"action= lists a column twice: {given!r:.80}")
-    return found
+def _obs_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:
+    columns = names.find_numbered("obs") if choice is None else names.require_several("obs", choice)
+    if not columns:
+        raise names.missing_column_error("obs", "obs")
+    return columns
 
 
-def _next_obs(names: Names, obs: tuple[str, ...], given: Any, table: str) -> tuple[str, ...]:
-    if given is False:
+def _usual_time_column(names: ColumnNames, obs: tuple[str, ...]) -> str | None:
+    """Return the first column that is named like a time, unless it is part of the observation."""
+    for name in _TIME_NAMES:
+        column = names.find(name)
+        if column is not None:
+            return None if column in obs else column
+    return None
+
+
+def _action_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:
+    if choice is not None:
+        columns = names.require_several("action", choice)
+        if len(set(columns)) < len(columns):
+            raise ValueError(f"action= lists a column twice: {choice!r:.80}")
+        return columns
+    # Beside `action`, the likes of `action_0` are something else, such as its probabilities.
+    column = names.find("action", exact_wins=False)
+    columns = (column,) if column else names.find_numbered("action")
+    if not columns:
+        raise names.missing_column_error("action", "action")
+    return columns
+
+
+def _next_obs_columns(names: ColumnNames, obs: tuple[str, ...], choice: ColumnChoice) -> tuple[str, ...]:
+    if choice is False:
         return ()
-    if given is not None:
-        found = names.several("next_obs", given)
-    else:
-        twins = [names.find(f"next_{folded(name)}") for name in obs]
-        found = tuple(filter(None, twins))
-        if found and None in twins:
-            names.lacks("next_obs", f"next_{obs[twins.index(None)]}")
-        usual = names.numbered("next_obs")
-        if not found or (obs == names.numbered("obs") and len(usual) > len(found)):
-            found = usual
-    if found and len(found) != len(obs):
+    columns = _usual_next_obs_columns(names, obs) if choice is None else names.require_several("next_obs", choice)
+    if columns and len(columns) != len(obs):
         raise ValueError(
-            f"{table} has {len(obs)} columns for obs and {len(found)} for next_obs. "
+            f"{names.table_name} has {len(obs)} columns for obs and {len(columns)} for next_obs. "
             "List them with next_obs=[...], or pass next_obs=False to use each episode's next row"
         )
-    return found
+    return columns
 
 
-def _refuse_look_alikes(names: Names, roles: Roles, asked: Mapping[str, Any], table: str) -> None:
-    taken = set(roles.taken())
-    spare = {folded(name): name for name in names.all if name not in taken}
-    for role, alikes in _LOOK_ALIKES.items():
-        if asked[role] is None and not getattr(roles, role):
-            misspelt = difflib.get_close_matches(role, spare, cutoff=0.87)
-            for name in [spare[each] for each in (*alikes.split(), *misspelt) if each in spare][:1]:
+def _usual_next_obs_columns(names: ColumnNames, obs: tuple[str, ...]) -> tuple[str, ...]:
+    """Return the observation's columns with `next_` in front, or else `next_obs`, `next_obs_0` and so on."""
+    counterparts = [names.find(f"next_{normalize(name)}") for name in obs]
+    prefixed = tuple(filter(None, counterparts))
+    if prefixed and None in counterparts:
+        raise names.missing_column_error("next_obs", f"next_{obs[counterparts.index(None)]}")
+    numbered = names.find_numbered("next_obs")
+    if not prefixed or (obs == names.find_numbered("obs") and len(numbered) > len(prefixed)):
+        return numbered
+    return prefixed
+
+
+def _refuse_unused_synonyms(names: ColumnNames, roles: Roles, choices: Mapping[str, ColumnChoice]) -> None:
+    """Refuse a table in which an optional role has no column, while an unused column looks as if it were meant for it."""
+    used = set(roles.used_columns())
+    unused = {normalize(name): name for name in names.all if name not in used}
+    for role, synonyms in _SYNONYMS.items():
+        if choices[role] is not None or getattr(roles, role):
+            continue
+        misspellings = difflib.get_close_matches(role, unused, cutoff=_MISSPELLING_SIMILARITY)
+        for candidate in (*synonyms.split(), *misspellings):
+            if candidate in unused:
+                name = unused[candidate]
                 caution = " (a time limit is not a termination)" if role == "terminated" else ""
                 raise ValueError(
-                    f"{table} has no column {role!r}, but has {name!r}. "
+                    f"{names.table_name} has no column {role!r}, but has {name!r}. "
                     f"Pass {role}={name!r} if that is what it means{caution}, or else {role}=False"
                 )

@@ -1,24 +1,30 @@
-"""What a saved log says about itself."""
+"""The header of a saved log: JSON that records its spaces, and how its arrays were laid out in columns.
+
+A Parquet file keeps it in its footer, and a CSV file in one cell. It is not a CSV file's row of column names.
+"""
 
 import json
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
-from offpol_agents.logs.rows import Meaning
+from offpol_agents.logs.rows import Column, SpaceInfo
 from offpol_agents.logs.schema import values
 from offpol_agents.system.atomic_files import check_version
 from offpol_gym import __version__, checks
 
+JsonObject = dict[str, Any]
+
 FORMAT_VERSION = 1
-_MOST_DIMENSIONS = 32
-_ONE_INTEGER = {"columns": ["action"], "shape": [], "dtype": "int64"}  # the action, where a header does not say
+_MAX_DIMENSIONS = 32
+_DEFAULT_ACTION = {"columns": ["action"], "shape": [], "dtype": "int64"}  # for a header that does not describe it
 
 
-class Field(NamedTuple):
-    """How one array was laid out in columns."""
+class SavedArray(NamedTuple):
+    """The columns over which one array was laid out, and the shape and dtype of one row of it."""
 
     columns: tuple[str, ...]
     shape: tuple[int, ...]
@@ -26,81 +32,99 @@ class Field(NamedTuple):
 
 
 class Header(NamedTuple):
-    meaning: Meaning
-    obs: Field
-    action: Field
-    info: dict[str, Field]
-    run: str | None = None  # shared by the files of one writer, whose episodes go on from one to the next
-    part: int = 0  # the file's place among them
+    """What a saved log says about itself."""
+
+    space_info: SpaceInfo
+    obs: SavedArray
+    action: SavedArray
+    info: dict[str, SavedArray]
+    run: str | None = None  # an id that the files of one writer share; their episodes go on from one to the next
+    part: int = 0  # the file's index among those
 
 
 def encode(header: Header) -> bytes:
-    meaning = header.meaning
-    described = {
+    """Return the header as JSON."""
+    space_info = header.space_info
+    document = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "obs": _field_to_json(header.obs),
-        "action": _field_to_json(header.action),
-        "info": {name: _field_to_json(field) for name, field in header.info.items()},
-        "observation_space": _space_to_json(meaning.observation_space),
-        "action_space": _space_to_json(meaning.action_space),
-        "observation_names": meaning.observation_names,
-        "action_names": meaning.action_names,
+        "obs": _array_to_json(header.obs),
+        "action": _array_to_json(header.action),
+        "info": {key: _array_to_json(saved) for key, saved in header.info.items()},
+        "observation_space": _space_to_json(space_info.observation_space),
+        "action_space": _space_to_json(space_info.action_space),
+        "observation_names": space_info.observation_names,
+        "action_names": space_info.action_names,
         "run": header.run,
         "part": header.part,
     }
-    return json.dumps(described, separators=(",", ":")).encode()
+    return json.dumps(document, separators=(",", ":")).encode()
 
 
-def decode(text: bytes, name: str, widest: int) -> Header:
-    """`widest` is the most numbers that a row of the file can hold. No larger space is built."""
+def decode(text: bytes, name: str, max_width: int) -> Header:
+    """Parse and check a header, which may be damaged.
+
+    Args:
+        text: what `encode` gave.
+        name: the file's name, for errors.
+        max_width: the most numbers that a row of the file can hold. No larger space is built.
+    """
     try:
-        described = json.loads(text)
-        version = described["format_version"]
+        document = json.loads(text)
+        version = document["format_version"]
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise ValueError(f"{name} is damaged: its description can't be read ({error!r:.80})") from None
     check_version(name, version, FORMAT_VERSION)
     try:
-        obs = _field(described["obs"], widest)
-        action = _field(described.get("action", _ONE_INTEGER), widest)
-        meaning = Meaning(
-            observation_space=_space(described["observation_space"], obs.shape),
-            action_space=_action_space(described["action_space"], action),
-            observation_names=_names(described["observation_names"], described["observation_space"]),
-            action_names=_names(described["action_names"], described["action_space"]),
+        obs = _array_from_json(document["obs"], max_width)
+        action = _array_from_json(document.get("action", _DEFAULT_ACTION), max_width)
+        space_info = SpaceInfo(
+            observation_space=_optional_space_from_json(document["observation_space"], obs.shape),
+            action_space=_action_space_from_json(document["action_space"], action),
+            observation_names=_names_from_json(document["observation_names"], document["observation_space"]),
+            action_names=_names_from_json(document["action_names"], document["action_space"]),
         )
-        info = {key: _field(field, widest) for key, field in described["info"].items()}
-        run = None if described["run"] is None else str(described["run"])
-        return Header(meaning, obs, action, info, run, checks.integer("part", described["part"]))
+        info = {key: _array_from_json(entry, max_width) for key, entry in document["info"].items()}
+        run = None if document["run"] is None else str(document["run"])
+        return Header(space_info, obs, action, info, run, checks.integer("part", document["part"]))
     except (ValueError, TypeError, KeyError, AttributeError, AssertionError, OverflowError) as error:
         raise ValueError(f"{name} is damaged: its description makes no sense ({error!r:.120})") from None
 
 
-def _field_to_json(field: Field) -> dict[str, Any]:
-    return {"columns": field.columns, "shape": field.shape, "dtype": field.dtype.name}
+def _array_to_json(saved: SavedArray) -> JsonObject:
+    return {"columns": saved.columns, "shape": saved.shape, "dtype": saved.dtype.name}
 
 
-def _field(described: dict[str, Any], widest: int) -> Field:
-    shape = tuple(checks.integer("a size", size, 1) for size in described["shape"])
-    if len(shape) > _MOST_DIMENSIONS or math.prod(shape) > widest:
+def _array_from_json(entry: JsonObject, max_width: int) -> SavedArray:
+    shape = tuple(checks.integer("a size", size, 1) for size in entry["shape"])
+    if len(shape) > _MAX_DIMENSIONS or math.prod(shape) > max_width:
         raise ValueError(f"a shape of {shape} does not fit in a row")
-    dtype = np.dtype(str(described["dtype"]))
+    dtype = np.dtype(str(entry["dtype"]))
     if dtype.kind not in "biufmMO":
         raise ValueError(f"no column has the dtype {dtype}")
-    return Field(tuple(map(str, described["columns"])), shape, dtype)
+    return SavedArray(tuple(map(str, entry["columns"])), shape, dtype)
 
 
-def _names(names: Any, space: Any) -> tuple[str, ...] | None:
-    if names is not None and (space["kind"], space["n"]) != ("Discrete", len(names)):
+def _names_from_json(names: Sequence[object] | None, space: JsonObject) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if (space["kind"], space["n"]) != ("Discrete", len(names)):
         raise ValueError("the names do not fit their space")
-    return None if names is None else tuple(map(str, names))
+    return tuple(map(str, names))
 
 
-def _space_to_json(space: Any) -> dict[str, Any] | None:
+def _space_to_json(space: spaces.Space[Any] | None) -> JsonObject | None:
+    if space is None:
+        return None
     if isinstance(space, spaces.Discrete):
         return {"kind": "Discrete", "n": int(space.n), "start": int(space.start)}
     if isinstance(space, spaces.Box):
-        return {"kind": "Box", "low": _brief(space.low), "high": _brief(space.high), "dtype": str(space.dtype)}
+        return {
+            "kind": "Box",
+            "low": _bounds_to_json(space.low),
+            "high": _bounds_to_json(space.high),
+            "dtype": str(space.dtype),
+        }
     if isinstance(space, spaces.MultiDiscrete):
         return {
             "kind": "MultiDiscrete",
@@ -110,40 +134,42 @@ def _space_to_json(space: Any) -> dict[str, Any] | None:
         }
     if isinstance(space, spaces.MultiBinary):
         return {"kind": "MultiBinary", "flat": isinstance(space.n, int)}
-    return None if space is None else {"kind": "Tuple", "parts": [_space_to_json(part) for part in space]}
+    assert isinstance(space, spaces.Tuple)
+    return {"kind": "Tuple", "parts": [_space_to_json(part) for part in space]}
 
 
-def _brief(bounds: Any) -> Any:
+def _bounds_to_json(bounds: Column) -> float | list[Any]:
+    """Return one number if all the bounds are equal, and otherwise nested lists."""
     return bounds.flat[0].item() if (bounds == bounds.flat[0]).all() else bounds.tolist()
 
 
-def _discrete(described: dict[str, Any]) -> spaces.Discrete:
-    return spaces.Discrete(checks.integer("n", described["n"], 1), start=int(described["start"]))
-
-
-def _action_space(described: dict[str, Any] | None, field: Field) -> Any:
-    space = _space(described, field.shape)
-    continuous = field.dtype.kind == "f"
+def _action_space_from_json(entry: JsonObject | None, action: SavedArray) -> spaces.Space[Any] | None:
+    space = _optional_space_from_json(entry, action.shape)
+    continuous = action.dtype.kind == "f"
     if space is None:
-        fits = continuous or not field.shape
+        fits = continuous or not action.shape
     else:
-        fits = values.action_space(space).shape == field.shape and continuous == isinstance(space, spaces.Box)
-    if not fits or not (continuous or field.dtype == np.int64):
+        values.check_action_space(space)
+        fits = space.shape == action.shape and continuous == isinstance(space, spaces.Box)
+    if not fits or not (continuous or action.dtype == np.int64):
         raise ValueError("the actions do not fit their space")
     return space
 
 
-def _space(described: dict[str, Any] | None, shape: tuple[int, ...]) -> Any:
-    if described is None:
-        return None
-    kind = checks.choice("a space", described["kind"], ["Discrete", "Box", "MultiDiscrete", "MultiBinary", "Tuple"])
+def _optional_space_from_json(entry: JsonObject | None, shape: tuple[int, ...]) -> spaces.Space[Any] | None:
+    return None if entry is None else _space_from_json(entry, shape)
+
+
+def _space_from_json(entry: JsonObject, shape: tuple[int, ...]) -> spaces.Space[Any]:
+    kind = checks.choice("a space", entry["kind"], ["Discrete", "Box", "MultiDiscrete", "MultiBinary", "Tuple"])
     if kind == "Discrete":
-        return _discrete(described)
+        return spaces.Discrete(checks.integer("n", entry["n"], 1), start=int(entry["start"]))
     if kind == "Box":
-        low, high = (np.full(shape, described[bound], described["dtype"]) for bound in ("low", "high"))
-        return spaces.Box(low, high, dtype=described["dtype"])
+        low = np.full(shape, entry["low"], entry["dtype"])
+        high = np.full(shape, entry["high"], entry["dtype"])
+        return spaces.Box(low, high, dtype=entry["dtype"])
     if kind == "MultiDiscrete":
-        return spaces.MultiDiscrete(described["n"], described["dtype"], start=described["start"])
+        return spaces.MultiDiscrete(entry["n"], entry["dtype"], start=entry["start"])
     if kind == "MultiBinary":
-        return spaces.MultiBinary(shape[0] if described["flat"] else shape)
-    return spaces.Tuple([_space(part, ()) for part in described["parts"]])
+        return spaces.MultiBinary(shape[0] if entry["flat"] else shape)
+    return spaces.Tuple([_space_from_json(part, ()) for part in entry["parts"]])

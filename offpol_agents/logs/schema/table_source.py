@@ -1,98 +1,135 @@
-"""A table that can be read in blocks, and the kind that is held in memory."""
+"""`TableSource`, which is what a format opens, and the ways to make one from a table that is in memory."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import pandas as pd
 import pyarrow as pa
 
 from offpol_agents.logs import checksums
-from offpol_agents.logs.messages import Origin
-from offpol_agents.logs.schema import cells, column_roles, header, number_parsing
+from offpol_agents.logs.origin import Origin
+from offpol_agents.logs.schema import column_roles, header, number_parsing
 from offpol_agents.logs.schema.cells import Block
 from offpol_agents.logs.schema.header import Header
 
+_MAX_REMOVED_COLUMNS = 2**16  # a saved table may be narrower than its header says, if the user has removed columns
+
 
 class TableSource(Protocol):
-    """One file, or one DataFrame."""
+    """One table, such as a file or a DataFrame, that can be read in blocks of rows, as often as needed.
+
+    Attributes:
+        name: what messages call it, such as its path.
+        schema: the names and Arrow types of its columns.
+        num_rows: how many rows it has.
+        header: its description of itself, if this library saved it.
+        all_text: whether its format has no types, so that text may stand for numbers or flags.
+    """
 
     name: str
     schema: pa.Schema
-    header: Header | None  # if we saved it
-    all_text: bool  # its format has no types, so text may stand for anything
-
-    def blocks(self, names: Sequence[str]) -> Iterator[Block]:
-        """At least these columns, with the same rows in each block every time."""
-
-
-@dataclass
-class HeldSheet:
-    block: Block
-    name: str
-    schema: pa.Schema
+    num_rows: int
     header: Header | None
     all_text: bool
-    digest: int | None  # what its values should come to, if they are as we wrote them
 
     def blocks(self, names: Sequence[str]) -> Iterator[Block]:
-        yield self.block
+        """Yield the rows in blocks that have at least these columns. Every call must divide the rows in the same way."""
 
 
-def held(block: Block, all_text: bool) -> HeldSheet:
-    name, names = block.origin.name, block.table.column_names
-    block = cells.without_empty_rows(block, column_roles.Names(names, name).all)
-    found = [checksums.open_csv_seal(cell, name) for cell in _seal_cells(block.table)]
-    if len({text for text, _ in found}) > 1:
+class InMemoryTable:
+    """A `TableSource` that is one block in memory.
+
+    Args:
+        block: all the rows.
+        all_text: see `TableSource`.
+        header: see `TableSource`.
+        values_checksum: the checksum that its values had when this library saved them, if it did.
+    """
+
+    def __init__(
+        self, block: Block, all_text: bool, header: Header | None = None, values_checksum: int | None = None
+    ) -> None:
+        self._block = block
+        self.name = block.origin.name
+        self.schema = block.table.schema
+        self.num_rows: int = block.table.num_rows
+        self.all_text = all_text
+        self.header = header
+        self.values_checksum = values_checksum
+
+    def blocks(self, names: Sequence[str]) -> Iterator[Block]:
+        yield self._block
+
+
+def from_block(block: Block, all_text: bool) -> InMemoryTable:
+    """Make a table of a block, without its empty rows. If it was once saved as CSV, its header is read too."""
+    name = block.origin.name
+    column_names = block.table.column_names
+    block = block.without_empty_rows(column_roles.ColumnNames(column_names, name).all)
+    header_cells = [checksums.parse_header_cell(text, name) for text in _header_column_values(block.table)]
+    if not header_cells:
+        return InMemoryTable(block, all_text)
+    if len({cell.header for cell in header_cells}) > 1:
         raise ValueError(f"{name} joins saved logs of different kinds; remove the column 'offpol_log' to read it")
-    if not found:
-        return HeldSheet(block, name, block.table.schema, None, all_text, None)
-    text, digest = found[0]
-    described = header.decode(text, name, widest=2**16 + len(names))  # its owner may have removed columns
-    return HeldSheet(block._replace(escaped=True), name, block.table.schema, described, all_text, digest)
+    cell = header_cells[0]
+    saved_header = header.decode(cell.header, name, max_width=len(column_names) + _MAX_REMOVED_COLUMNS)
+    return InMemoryTable(block._replace(escaped=True), all_text, saved_header, cell.values_checksum)
 
 
-def _seal_cells(table: pa.Table) -> list[str]:
+def _header_column_values(table: pa.Table) -> list[str]:
+    """Return the distinct values in the column in which a saved CSV file describes itself."""
     for name, column in zip(table.column_names, table.columns, strict=True):
-        if column_roles.folded(name) == column_roles.SEAL and number_parsing.is_text(column.type):
-            return number_parsing.tidied(column.cast(pa.string()).unique()).drop_null().to_pylist()
+        if column_roles.normalize(name) == column_roles.HEADER_COLUMN and number_parsing.is_text(column.type):
+            return number_parsing.normalize_cells(column.cast(pa.string()).unique()).drop_null().to_pylist()
     return []
 
 
-def from_frame(frame: pd.DataFrame, decimal: str | None) -> HeldSheet:
-    """A named index counts as a column."""
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    frame = frame.reset_index(named) if named else frame
-    arrays = [_array(frame.iloc[:, k]) for k in range(frame.shape[1])]
-    table = pa.table(arrays, names=list(map(str, frame.columns)))
-    return from_table(table, "the DataFrame", decimal)
+def from_arrow(table: pa.Table, name: str, decimal: str | None) -> InMemoryTable:
+    """Make a table of an Arrow table.
 
-
-def from_table(table: pa.Table, name: str, decimal: str | None) -> HeldSheet:
-    text = [
-        column[:2000].cast(pa.string()).combine_chunks()
+    Args:
+        table: the rows.
+        name: what messages call it.
+        decimal: the user's `decimal=`, for numbers that are stored as text.
+    """
+    text_columns = [
+        column[: number_parsing.SAMPLED_ROWS].cast(pa.string()).combine_chunks()
         for column in table.columns
         if number_parsing.is_text(column.type)
     ]
-    marks = number_parsing.marks_of(text, decimal) if text else number_parsing.Marks(decimal)
-    return held(Block(table, Origin(name), marks), all_text=False)
+    if text_columns:
+        decimal_mark = number_parsing.infer_decimal_mark(text_columns, decimal)
+    else:
+        decimal_mark = number_parsing.DecimalMark(decimal)
+    return from_block(Block(table, Origin(name), decimal_mark), all_text=False)
 
 
-def _array(series: pd.Series) -> pa.Array:
-    """Cells of mixed types go through text, where the odd one can be named."""
+def from_dataframe(frame: pd.DataFrame, name: str, decimal: str | None) -> InMemoryTable:
+    """Make a table of a DataFrame. A named index counts as a column. The arguments are like those of `from_arrow`."""
+    index_names = [level for level in frame.index.names if level is not None and level not in frame.columns]
+    if index_names:
+        frame = frame.reset_index(index_names)
+    arrays = [_series_to_arrow(frame.iloc[:, k]) for k in range(frame.shape[1])]
+    return from_arrow(pa.table(arrays, names=list(map(str, frame.columns))), name, decimal)
+
+
+def _series_to_arrow(series: pd.Series) -> pa.Array:
+    """Convert a column. Cells of mixed types become text, so that an error can later name the odd one."""
     errors = (pa.ArrowException, TypeError, OverflowError)
     try:
         return pa.array(series, from_pandas=True)
     except errors:
-        plain = [_plain(cell) for cell in series]
+        cells = [_to_python(cell) for cell in series]
     try:
-        return pa.array(plain, from_pandas=True)
+        return pa.array(cells, from_pandas=True)
     except errors:
-        return pa.array([None if cell is None else str(cell) for cell in plain], pa.string())
+        return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
 
 
-def _plain(cell: Any) -> Any:
+def _to_python(cell: object) -> object:
+    """Convert a cell to plain Python values: a list for an array or a tuple, and None for a missing value."""
     if isinstance(cell, tuple | list):
-        return [int(entry) if isinstance(entry, bool) else entry for entry in map(_plain, cell)]
-    cell = cell.tolist() if hasattr(cell, "tolist") else cell
+        return [int(entry) if isinstance(entry, bool) else entry for entry in map(_to_python, cell)]
+    if hasattr(cell, "tolist"):
+        cell = cell.tolist()
     return None if pd.api.types.is_scalar(cell) and pd.isna(cell) else cell

@@ -5,7 +5,6 @@ import secrets
 import time
 import weakref
 from pathlib import Path
-from typing import Any
 
 from offpol_agents.logs.writing.step_buffer import Steps
 from offpol_agents.system import extras
@@ -15,11 +14,20 @@ BATCH = 4096
 
 
 class Folder:
-    """Where one writer's files go. Their names are its own, so that several writers can share a folder."""
+    """The folder that one writer's Parquet files go to.
+
+    The files are named for the writer's run, which has a random id, so that several writers can share a folder.
+
+    Args:
+        path: the folder, which is made if it does not exist.
+        batch: how many steps go in each file.
+        append: whether the folder may already hold a log.
+    """
 
     def __init__(self, path: str | os.PathLike[str], batch: int, append: bool) -> None:
         extras.require("logs", only=("pandas", "pyarrow"))
-        self.path, self.batch = Path(path).absolute(), checks.integer("batch", batch, 1)
+        self.path = Path(path).absolute()
+        self.batch = checks.integer("batch", batch, 1)
         if self.path.is_file() or self.path.suffix.lower() in (".csv", ".gz"):
             raise ValueError(f"a running log is a folder of Parquet files, and {path} names a file")
         if not checks.flag("append", append) and any(self.path.glob("**/*.parquet")):
@@ -28,43 +36,48 @@ class Folder:
                 "Don't add a run with the same seed: its episodes would count twice"
             )
         self.path.mkdir(parents=True, exist_ok=True)
-        self._run = ""
-        self._parts = 0
+        self._run_id = ""  # chosen at the first write
+        self._next_part = 0
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_run": "", "_parts": 0}  # a copy must not write over this one's files
+    def __getstate__(self) -> dict[str, object]:
+        return {**vars(self), "_run_id": "", "_next_part": 0}  # a copy must not write over this one's files
 
     def write(self, steps: Steps) -> None:
-        """The steps are forgotten only once they are on disk."""
+        """Write the buffered steps as the run's next file. The buffer is cleared only once they are on disk."""
         from offpol_agents.logs import export
 
-        if len(steps):
-            self._run = self._run or f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
-            piece = steps.piece()
-            header = export.describe([piece], steps.meaning)._replace(run=self._run, part=self._parts)
-            export.write_parquet([piece], header, self.path / f"{self._run}-{self._parts:06}.parquet")
-            self._parts += 1
-            steps.clear()
+        if not len(steps):
+            return
+        if not self._run_id:
+            self._run_id = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
+        piece = steps.to_piece()
+        header = export.build_header([piece], steps.meaning)._replace(run=self._run_id, part=self._next_part)
+        export.write_parquet([piece], header, self.path / f"{self._run_id}-{self._next_part:06}.parquet")
+        self._next_part += 1
+        steps.clear()
 
 
 class Writer:
-    """Writes each full batch, and the rest when it is told to, is discarded, or Python exits."""
+    """Moves steps from a buffer to a folder: on request, when the writer is garbage collected, and when Python exits."""
 
     def __init__(self, folder: Folder, steps: Steps) -> None:
-        self.folder, self.steps = folder, steps
-        weakref.finalize(self, _write_rest, folder, steps, os.getpid())
+        self.folder = folder
+        self.steps = steps
+        weakref.finalize(self, _write_remaining_steps, folder, steps, os.getpid())
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Writer, (self.folder, self.steps.without_steps())  # the unwritten ones are ours to write
+    def __reduce__(self) -> tuple[type["Writer"], tuple[Folder, Steps]]:
+        return Writer, (self.folder, self.steps.empty_copy())  # the original writes the steps that are buffered now
 
     def flush_if_full(self) -> None:
+        """Write the buffered steps, if they make a whole batch."""
         if len(self.steps) >= self.folder.batch:
             self.flush()
 
     def flush(self) -> None:
+        """Write the buffered steps, however few."""
         self.folder.write(self.steps)
 
 
-def _write_rest(folder: Folder, steps: Steps, process: int) -> None:
-    if os.getpid() == process and folder.path.is_dir():  # a forked child would write the same steps again
+def _write_remaining_steps(folder: Folder, steps: Steps, owner_pid: int) -> None:
+    if os.getpid() == owner_pid and folder.path.is_dir():  # a forked child would write the same steps again
         folder.write(steps)

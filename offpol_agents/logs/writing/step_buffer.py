@@ -1,35 +1,45 @@
-"""Gather an env's steps, one at a time, into columns."""
+"""Collect an env's steps one at a time, and turn them into columns."""
 
+import copy
 import math
 import sys
-from collections.abc import Collection, Mapping
-from copy import copy as shallow_copy
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from gymnasium import spaces
 
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.messages import Column
-from offpol_agents.logs.rows import Meaning, Piece
+from offpol_agents.logs.options import InfoKeys, info_keys
+from offpol_agents.logs.rows import Column, Piece, SpaceInfo
 from offpol_agents.logs.schema import values
 from offpol_gym import checks
 from offpol_gym.contract import ARRIVAL_KEYS
 from offpol_gym.distributions import Actions, actions_of
 
-InfoKeys = bool | Collection[str]
+StepOutcome = tuple[Any, SupportsFloat, bool, bool, Mapping[str, Any]]  # what `env.step` returns
+InfoValue = str | float | Column
 
 # These are about the env's own policies, or are Stable-Baselines3's copies of what a log holds anyway.
-NOT_KEPT = {*ARRIVAL_KEYS, "behavior_prob", "target_probs", "rho", "terminal_observation", "TimeLimit.truncated"}
+UNLOGGED_INFO_KEYS = {
+    *ARRIVAL_KEYS,
+    "behavior_prob",
+    "target_probs",
+    "rho",
+    "terminal_observation",
+    "TimeLimit.truncated",
+}
 
 
-class _Place(NamedTuple):
+class _OpenEpisode(NamedTuple):
+    """An episode that is under way, and the observation from which its next step starts."""
+
     episode: int
     obs: Column
     first: bool
 
 
-class Taken(NamedTuple):
+class _Step(NamedTuple):
     episode: int
     first: bool
     obs: Column
@@ -39,40 +49,58 @@ class Taken(NamedTuple):
     terminated: bool
     truncated: bool
     probability: float | None
-    info: dict[str, Any]
+    info: dict[str, InfoValue]
 
 
 class Steps:
-    """The steps of one or more copies of an env. Call `begin` when an episode starts, and `add` after each step."""
+    """A buffer of the steps of one or more envs. Call `begin` when an episode starts, and `add` after each step.
 
-    def __init__(self, observation_space: spaces.Space[Any], action_space: Any, info: InfoKeys = True) -> None:
-        values.observation_shape(observation_space)
-        self.meaning = Meaning(observation_space, values.action_space(action_space))
+    Args:
+        observation_space: the observation space of one env.
+        action_space: the action space of one env.
+        info: the keys of `info` to keep: True for all that fit in a column, False for none, or a list.
+    """
+
+    def __init__(
+        self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], info: InfoKeys = True
+    ) -> None:
+        values.observation_shape(observation_space)  # refuses a space that a log can't hold
         self.actions = actions_of(action_space)
-        self._keys = info_keys(info)
-        self._taken: list[Taken] = []
-        self._here: dict[int, _Place] = {}
-        self._episodes = 0
+        self.meaning = SpaceInfo(observation_space, action_space)
+        self._info_keys = info_keys(info)
+        self._steps: list[_Step] = []
+        self._open_episodes: dict[int, _OpenEpisode] = {}  # by the env's index
+        self._num_episodes = 0
 
     def __len__(self) -> int:
-        return len(self._taken)
+        return len(self._steps)
 
-    def under_way(self, copy: int) -> bool:
-        return copy in self._here
+    def under_way(self, env_index: int) -> bool:
+        """Return whether this env is in an episode that has been begun, and has neither ended nor been abandoned."""
+        return env_index in self._open_episodes
 
-    def begin(self, copy: int, obs: Any) -> None:
-        self._here[copy] = _Place(self._episodes, np.array(obs), True)  # some envs reuse their buffer
-        self._episodes += 1
+    def begin(self, env_index: int, obs: Any) -> None:
+        """Start an episode of this env, from its first observation."""
+        obs = np.array(obs)  # a copy, since some envs reuse their buffer
+        self._open_episodes[env_index] = _OpenEpisode(self._num_episodes, obs, first=True)
+        self._num_episodes += 1
 
-    def abandon(self, copy: int) -> None:
-        """The copy has moved on unseen."""
-        self._here.pop(copy, None)
+    def abandon(self, env_index: int) -> None:
+        """Stop following this env's episode, because the env has been reset or has taken steps that we did not see."""
+        self._open_episodes.pop(env_index, None)
 
-    def add(self, copy: int, action: Any, outcome: tuple[Any, Any, Any, Any, Any], probability: float | None) -> None:
-        """`outcome` is what `env.step` returns. With `Box` actions, `probability` is a density."""
-        episode, obs, first = self._here.pop(copy)
+    def add(self, env_index: int, action: Any, outcome: StepOutcome, probability: float | None) -> None:
+        """Record one step of an episode that is under way.
+
+        Args:
+            env_index: which env took the step.
+            action: the action that the env got.
+            outcome: what `env.step` returned.
+            probability: the behavior's probability of the action, its density for a `Box`, or None if it is unknown.
+        """
+        episode, obs, first = self._open_episodes.pop(env_index)
         next_obs, reward, terminated, truncated, info = outcome
-        step = Taken(
+        step = _Step(
             episode=episode,
             first=first,
             obs=obs,
@@ -82,60 +110,66 @@ class Steps:
             terminated=checks.flag("terminated", terminated),
             truncated=checks.flag("truncated", truncated),
             probability=probability if probability is None or isinstance(self.actions, range) else held(probability),
-            info=self._kept(info),
+            info=self._kept_info(info),
         )
-        self._taken.append(step)
+        self._steps.append(step)
         if not (step.terminated or step.truncated):
-            self._here[copy] = _Place(episode, step.next_obs, False)
+            self._open_episodes[env_index] = _OpenEpisode(episode, step.next_obs, False)
 
-    def _kept(self, info: Mapping[Any, Any]) -> dict[str, Any]:
-        keys = info.keys() - NOT_KEPT if self._keys is None else self._keys
+    def _kept_info(self, info: Mapping[str, Any]) -> dict[str, InfoValue]:
+        """Copy the values to log. One that fits in no column is skipped, unless the user asked for it by name."""
+        keys = info.keys() - UNLOGGED_INFO_KEYS if self._info_keys is None else self._info_keys
         kept = {}
         for key, value in info.items():
             if key in keys and isinstance(key, str) and key:
-                if (plain := _plain(value)) is not None:
-                    kept[key] = plain
-                elif self._keys is not None and value is not None:
+                loggable = _loggable_value(value)
+                if loggable is not None:
+                    kept[key] = loggable
+                elif self._info_keys is not None and value is not None:
                     raise ValueError(f"info[{key!r}] must be a number, a word or an array to be logged: {value!r:.80}")
         return kept
 
-    def piece(self) -> Piece:
-        """The steps so far, unchecked. An episode that is under way, or was abandoned, has no flag at its end."""
-        taken = self._taken
-        probabilities = [step.probability for step in taken]
+    def to_piece(self) -> Piece:
+        """Return the buffered steps, unchecked. An episode that is under way, or was abandoned, ends with no flag."""
+        steps = self._steps
+        probabilities = [step.probability for step in steps]
         return Piece(
-            obs=np.array([step.obs for step in taken]),
-            actions=np.array([step.action for step in taken]),
-            rewards=np.array([step.reward for step in taken]),
-            next_obs=np.array([step.next_obs for step in taken]),
-            terminated=np.array([step.terminated for step in taken]),
-            truncated=np.array([step.truncated for step in taken]),
-            first=np.array([step.first for step in taken]),
-            episode=np.array([step.episode for step in taken]),
+            obs=np.array([step.obs for step in steps]),
+            actions=np.array([step.action for step in steps]),
+            rewards=np.array([step.reward for step in steps]),
+            next_obs=np.array([step.next_obs for step in steps]),
+            terminated=np.array([step.terminated for step in steps]),
+            truncated=np.array([step.truncated for step in steps]),
+            first=np.array([step.first for step in steps]),
+            episode=np.array([step.episode for step in steps]),
             behavior_probs=np.array(probabilities, dtype=np.float64) if any(probabilities) else None,
-            info=self._info(),
+            info=self._info_columns(),
         )
 
-    def _info(self) -> dict[str, Column]:
-        """A key whose values differ in shape or kind makes no column."""
-        keys = dict.fromkeys(key for step in self._taken for key in step.info)
-        columns = {key: _stacked([step.info.get(key) for step in self._taken]) for key in keys}
-        for key, column in columns.items():
-            if column is None and self._keys is not None:
+    def _info_columns(self) -> dict[str, Column]:
+        """Stack each key's values. A key whose values differ in shape or kind makes no column."""
+        columns = {}
+        for key in dict.fromkeys(key for step in self._steps for key in step.info):
+            column = _stack([step.info.get(key) for step in self._steps])
+            if column is not None:
+                columns[key] = column
+            elif self._info_keys is not None:
                 raise ValueError(f"info[{key!r}] must keep one shape and kind to be logged")
-        return {key: column for key, column in columns.items() if column is not None}
+        return columns
 
     def clear(self) -> None:
-        """Forget the steps, and keep the episodes under way."""
-        self._taken = []
+        """Forget the buffered steps, and keep the episodes that are under way."""
+        self._steps = []
 
-    def without_steps(self) -> "Steps":
-        twin = shallow_copy(self)
-        twin.clear()
-        return twin
+    def empty_copy(self) -> "Steps":
+        """Return a shallow copy that has the same episodes under way, and no buffered steps."""
+        duplicate = copy.copy(self)
+        duplicate.clear()
+        return duplicate
 
     def log(self) -> Log:
-        piece = self.piece()
+        """Check the buffered steps, and return them as a `Log`."""
+        piece = self.to_piece()
         return Log(
             obs=piece.obs,
             actions=piece.actions,
@@ -152,14 +186,14 @@ class Steps:
 
 
 def checked_action(action: Any, actions: range | Actions) -> Any:
-    """An int, or a new array of the space's own shape and type."""
+    """Check an action, and return it as an int, or as a new array of the space's shape and dtype, within its bounds."""
     if isinstance(actions, range):
         return actions[checks.action_index(action, actions)]
     return actions.action(actions.clip(actions.point(action)))
 
 
 def held(density: float) -> float:
-    """An action of many numbers can have a density, or a probability, that float64 has no room for."""
+    """Return a density or probability, unless it has overflowed or underflowed, as that of a wide action can."""
     if not sys.float_info.min <= density < math.inf:
         raise ValueError(
             f"the behavior's density or probability of an action {'overflows' if density > 1 else 'underflows'} "
@@ -169,17 +203,8 @@ def held(density: float) -> float:
     return density
 
 
-def info_keys(info: InfoKeys) -> frozenset[str] | None:
-    """None stands for every key whose values fit in a column."""
-    if isinstance(info, bool):
-        return None if info else frozenset()
-    if isinstance(info, str) or not isinstance(info, Collection) or not all(isinstance(key, str) for key in info):
-        raise ValueError(f"info must be True, False or a list of the keys to keep, got {info!r}")
-    return info if isinstance(info, frozenset) else frozenset(info)
-
-
-def _plain(value: Any) -> Any:
-    """A number, a word, or a copy of an array of numbers. None for anything else."""
+def _loggable_value(value: object) -> InfoValue | None:
+    """Return a number, a string, or a copy of an array of numbers. Anything else gives None."""
     if isinstance(value, str | float | bool):
         return value
     if not isinstance(value, int | np.generic | np.ndarray | list | tuple):
@@ -191,10 +216,11 @@ def _plain(value: Any) -> Any:
     return array if array.dtype.kind in "biuf" and array.size else None
 
 
-def _stacked(entries: list[Any]) -> Column | None:
-    """Steps that lack the key get NaN, or an empty word."""
+def _stack(entries: list[InfoValue | None]) -> Column | None:
+    """Stack one key's values, with NaN or "" at the steps that lack it. Mixed shapes or kinds give None."""
     present = [entry for entry in entries if entry is not None]
-    if len({(isinstance(entry, str), getattr(entry, "shape", ())) for entry in present}) > 1:
+    kinds = {(isinstance(entry, str), getattr(entry, "shape", ())) for entry in present}
+    if len(kinds) > 1:
         return None
-    missing = "" if isinstance(present[0], str) else np.full(np.shape(present[0]), np.nan)
-    return np.array([missing if entry is None else entry for entry in entries])
+    filler = "" if isinstance(present[0], str) else np.full(np.shape(present[0]), np.nan)
+    return np.array([filler if entry is None else entry for entry in entries])
