@@ -104,10 +104,7 @@ def _checked_actions(column: Column, origin: Origin, space: spaces.Space[Any] | 
     """Check the actions against their space. With no space, infer whether they are discrete or continuous."""
     flat = column.reshape(len(column), -1)
     shape = column.shape[1:] or (1,)
-    if flat.shape[1] == 1:
-        names = ["action"]
-    else:
-        names = [f"actions{list(index)}" for index in np.ndindex(shape)]
+    names = ["action"] if flat.shape[1] == 1 else [f"actions{list(index)}" for index in np.ndindex(shape)]
 
     if space is not None:
         assert space.shape is not None

@@ -9,7 +9,7 @@ _MASK_COLUMN = re.compile(r"action_masks?(?:_?(?P<number>\d{1,9}))?")
 
 
 def column_names(names: Iterable[str]) -> list[str]:
-    """Pick the mask's columns: `action_mask` by itself, or else `action_mask_0`, `action_mask_1` and so on, in order."""
+    """Pick the mask's columns: `action_mask` alone, or else `action_mask_0`, `action_mask_1` and so on, in order."""
     numbered = []
     for name in names:
         match = _MASK_COLUMN.fullmatch(normalize(name))

@@ -223,7 +223,7 @@ class Block(NamedTuple):
         return np.where(is_missing[indices], np.nan, codes) if is_missing.any() else codes
 
     def labels(self, name: str) -> Column:
-        """Read episode labels as int64. Strings are hashed, so a label gets the same integer in every block and file."""
+        """Read episode labels as int64. Strings are hashed, so a label is the same integer in every block and file."""
         array = self.column(name)
         expected = "the episode's label, on each of its rows"
         self.refuse(to_numpy(array.is_null(nan_is_null=True)), name, expected)

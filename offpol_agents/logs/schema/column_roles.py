@@ -133,7 +133,7 @@ class ColumnNames:
         return column
 
     def require_several(self, role: str, choice: ColumnChoice) -> tuple[str, ...]:
-        """Return the columns that the user named for a role: by a list, by one name, or by the stem of numbered ones."""
+        """Return the columns that the user named for a role: by a list, one name, or the stem of numbered ones."""
         if isinstance(choice, str):
             column = self.find(choice)
             columns = (column,) if column else self.find_numbered(re.escape(normalize(choice)))
@@ -240,7 +240,7 @@ def _usual_next_obs_columns(names: ColumnNames, obs: tuple[str, ...]) -> tuple[s
 
 
 def _refuse_unused_synonyms(names: ColumnNames, roles: Roles, choices: Mapping[str, ColumnChoice]) -> None:
-    """Refuse a table in which an optional role has no column, while an unused column looks as if it were meant for it."""
+    """Refuse a table that has no column for an optional role, and an unused column that seems meant for it."""
     used = set(roles.used_columns())
     unused = {normalize(name): name for name in names.all if name not in used}
     for role, synonyms in _SYNONYMS.items():

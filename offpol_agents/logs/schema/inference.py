@@ -38,7 +38,7 @@ def infer_decoders(sources: Sequence[TableSource], options: ReadOptions) -> list
     layout = Layout(space_info, _observation_layout(tables, obs_hold_names), action_layout)
 
     fillers = _info_fillers(tables)
-    missing_keys = (options.info_keys or set()) - fillers.keys()
+    missing_keys = [key for key in options.info_keys or () if key not in fillers]
     if missing_keys:
         raise ValueError(
             f"info= lists {min(missing_keys)!r}, and {first.source.name} has no such column, or uses it in another role"

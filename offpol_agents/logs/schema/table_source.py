@@ -33,7 +33,7 @@ class TableSource(Protocol):
     all_text: bool
 
     def blocks(self, names: Sequence[str]) -> Iterator[Block]:
-        """Yield the rows in blocks that have at least these columns. Every call must divide the rows in the same way."""
+        """Yield the rows in blocks that have at least these columns. Every call must give the same blocks."""
 
 
 class InMemoryTable:

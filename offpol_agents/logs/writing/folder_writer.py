@@ -58,7 +58,7 @@ class Folder:
 
 
 class Writer:
-    """Moves steps from a buffer to a folder: on request, when the writer is garbage collected, and when Python exits."""
+    """Moves steps from a buffer to a folder: on request, when it is garbage collected, and when Python exits."""
 
     def __init__(self, folder: Folder, steps: Steps) -> None:
         self.folder = folder
