@@ -1,4 +1,12 @@
-"""Gymnasium environments for off-policy prediction. Importing the package registers them."""
+"""Gymnasium environments for off-policy prediction. Importing the package registers them.
+
+Each env carries one or more predictions, which are general value functions (GVFs). Its `info` gives what a learner
+needs for them: the behavior and target policies, the importance sampling ratios, the cumulants and the discounts.
+
+- `gym.make("OffPolicy/Collision-v0")` makes a built-in env, whose true values are known. `ALL_ENV_IDS` lists them.
+- `TabularTask` defines a finite MDP of your own, and `TabularEnv` samples it.
+- `PredictionWrapper` adds your own `Prediction`s to any Gymnasium env.
+"""
 
 import gymnasium
 
@@ -34,7 +42,7 @@ ENV_IDS = tuple(f"OffPolicy/{name}-v0" for name in BUILDERS)
 """The ids of the built-in tabular envs, for `gym.make`."""
 
 ALL_ENV_IDS = (*ENV_IDS, "OffPolicy/LinearQuadratic-v0")
-"""Those, and the id of the env with continuous actions."""
+"""The ids of all built-in envs: those in `ENV_IDS`, and the pole, which has continuous states and actions."""
 
 for _id, _name in zip(ENV_IDS, BUILDERS, strict=True):
     gymnasium.register(_id, entry_point="offpol_gym.env:TabularEnv", kwargs={"task": _name})

@@ -1,4 +1,8 @@
-"""Argument checks whose errors name the argument and what is allowed."""
+"""Argument checks. Each converts a value to a plain type, or raises a `ValueError` that says what is allowed.
+
+The first argument, `name`, is what the error message calls the value. Many of these checks run on every step, so they
+try the most common type first.
+"""
 
 import decimal
 import math
@@ -12,63 +16,89 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
-# Loose enough for a float32 softmax, tight enough to catch 0.33 written for a third.
+# How far probabilities may sum from 1: enough for a float32 softmax, but not for 0.33 written for a third.
 SUM_TOLERANCE = 1e-5
+# Probabilities whose sum is this close to 1 are not renormalized.
+EXACT_SUM_TOLERANCE = 1e-12
+_SMALL_ARRAY_SIZE = 32  # up to this size, a list is checked faster than an array
 
 
 def scalar(value: Any) -> Any:
-    """The Python value inside a NumPy, pandas or PyTorch object of one element. Anything else is returned as it is."""
+    """Unwrap a NumPy, pandas or PyTorch object of one element to its Python value. Return anything else as it is."""
     shape = getattr(value, "shape", None)
-    return value.item() if shape is not None and math.prod(shape) == 1 and not _is_masked(value) else value
+    if shape is not None and math.prod(shape) == 1 and not _is_masked(value):
+        return value.item()
+    return value
 
 
-def _is_masked(value: Any) -> bool:
+def _is_masked(value: object) -> bool:
     return isinstance(value, np.ndarray) and bool(np.any(getattr(value, "mask", False)))
 
 
 def number(
-    name: str, value: Any, low: float = -math.inf, high: float = math.inf, inf: bool = False, flags: bool = False
+    name: str, value: object, low: float = -math.inf, high: float = math.inf, inf: bool = False, flags: bool = False
 ) -> float:
-    """`value` as a float in [low, high]. Infinity passes only if `inf` is set, and True or False if `flags` is."""
-    real = type(value) is float
-    if not real:
-        value = scalar(value)
-        value = float(value) if isinstance(value, decimal.Decimal) else value
-        real = isinstance(value, numbers.Real) and (flags or not isinstance(value, bool))
-    if real and low <= value <= high and (inf or math.isfinite(value)):
-        return float(value)
+    """Check a real number, and return it as a float.
+
+    Args:
+        name: what the error message calls the value.
+        value: the value to check.
+        low: the least value allowed.
+        high: the greatest value allowed.
+        inf: whether to allow an infinite value. NaN is never allowed.
+        flags: whether to allow True and False, as 1 and 0.
+    """
+    plain: Any = value
+    is_real = type(plain) is float
+    if not is_real:
+        plain = scalar(value)
+        if isinstance(plain, decimal.Decimal):
+            plain = float(plain)
+        is_real = isinstance(plain, numbers.Real) and (flags or not isinstance(plain, bool))
+    if is_real and low <= plain <= high and (inf or math.isfinite(plain)):
+        return float(plain)
+
     if high < math.inf:
         allowed = f"a number in [{low:g}, {high:g}]"
     else:
-        allowed = ("a number" if inf else "a finite number") + (f" >= {low:g}" if low > -math.inf else "")
-    raise ValueError(f"{name} must be {allowed}, got {value!r}")
+        allowed = "a number" if inf else "a finite number"
+        if low > -math.inf:
+            allowed += f" >= {low:g}"
+    raise ValueError(f"{name} must be {allowed}, got {plain!r}")
 
 
-def integer(name: str, value: Any, low: int = 0, high: int | None = None) -> int:
-    """`value` as an int in [low, high]. A whole float passes, since a row of a table has one type throughout."""
-    whole = value
-    if type(whole) is not int:
-        whole = scalar(value)
-        if whole.is_integer() if isinstance(whole, float) else _is_index(whole):
-            whole = int(whole)
-    if type(whole) is int and low <= whole and (high is None or whole <= high):
-        return whole
+def integer(name: str, value: object, low: int = 0, high: int | None = None) -> int:
+    """Check an integer in [low, high], and return it as an int. There is no upper limit if `high` is None.
+
+    A float such as 2.0 is allowed, because a row of a table has the same type in every column.
+    """
+    plain = value
+    if type(plain) is not int:
+        unwrapped = scalar(value)
+        is_whole = unwrapped.is_integer() if isinstance(unwrapped, float) else _is_index(unwrapped)
+        plain = int(unwrapped) if is_whole else None
+    if type(plain) is int and low <= plain and (high is None or plain <= high):
+        return plain
     allowed = f">= {low}" if high is None else f"from {low} to {high}"
     raise ValueError(f"{name} must be an integer {allowed}, got {value!r}")
 
 
-def _is_index(value: Any) -> bool:
+def _is_index(value: object) -> bool:
     return hasattr(value, "__index__") and not isinstance(value, bool) and getattr(value, "ndim", 0) == 0
 
 
-def choice(name: str, value: Any, allowed: Collection[str]) -> str:
+def choice(name: str, value: object, allowed: Collection[str]) -> str:
+    """Check that `value` is one of the `allowed` strings, and return it."""
     if isinstance(value, str) and value in allowed:
         return value
     raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}")
 
 
-def flag(name: str, value: Any) -> bool:
-    """True or False, 1 or 0, or None, as from `info.get`. Python would take NaN and "False" for true."""
+def flag(name: str, value: object) -> bool:
+    """Check a boolean. It may be True or False, 1 or 0, or None, which `info.get` gives and which means False.
+
+    A plain `bool(value)` would take NaN and the string "False" to be true.
+    """
     if value is True or value is False or value is None:
         return bool(value)
     plain = scalar(value)
@@ -77,50 +107,61 @@ def flag(name: str, value: Any) -> bool:
     raise ValueError(f"{name} must be True or False, got {value!r}")
 
 
-def array(name: str, value: Any) -> Array:
-    """A C-ordered float64 copy of `value`. What is masked becomes NaN."""
+def array(name: str, value: object) -> Array:
+    """Return a C-ordered float64 copy of an array, a tensor or nested lists. Masked entries become NaN."""
     if type(value) is np.ndarray and value.dtype.kind in "fiub":
         return value.astype(np.float64, order="C")
     if isinstance(value, float | np.floating):
         return np.array(value, np.float64)
     try:
-        given = np.asarray(_detached(value))
-        if given.dtype.kind in "cmM":  # NumPy would drop an imaginary part, and count a date's ticks
-            raise TypeError(f"it holds {given.dtype}")
-        result = given.astype(np.float64, order="C")
+        unconverted = np.asarray(_tensors_to_numpy(value))
+        # Refuse complex numbers and times: NumPy would drop an imaginary part, and turn a date into a count of ticks.
+        if unconverted.dtype.kind in "cmM":
+            raise TypeError(f"it holds {unconverted.dtype}")
+        result = unconverted.astype(np.float64, order="C")
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    return np.where(value.mask, np.nan, result) if _is_masked(value) else result
+    if _is_masked(value):
+        return np.where(value.mask, np.nan, result)  # type: ignore[attr-defined]
+    return result
 
 
-def _detached(value: Any) -> Any:
-    """NumPy can't read a PyTorch tensor that has a gradient, a short float, or another device."""
+def _tensors_to_numpy(value: Any) -> Any:
+    """Convert a PyTorch tensor, or each of a list of them, and return anything else as it is.
+
+    NumPy can't read a tensor that has a gradient, has a short float type, or is on another device.
+    """
     if isinstance(value, list | tuple) and value and hasattr(value[0], "detach"):
-        return [_detached(item) for item in value]
+        return [_tensors_to_numpy(item) for item in value]
     if hasattr(value, "detach") and not value.is_complex():
         return value.detach().cpu().double().numpy()
     return value
 
 
 def within(values: Array, low: float, high: float) -> bool:
-    """Whether all are finite and in [low, high]."""
-    if 0 < values.size <= 32:  # lists are checked faster than small arrays
+    """Return whether all the values are finite and in [low, high]."""
+    if 0 < values.size <= _SMALL_ARRAY_SIZE:
         entries = values.ravel().tolist()
         return low <= min(entries) and max(entries) <= high and all(map(math.isfinite, entries))
-    least, most = values.min(initial=math.inf), values.max(initial=-math.inf)
-    return bool(low <= least and most <= high and -math.inf < least and most < math.inf)
+    smallest = values.min(initial=math.inf)
+    largest = values.max(initial=-math.inf)
+    return bool(low <= smallest and largest <= high and -math.inf < smallest and largest < math.inf)
 
 
-def finite_array(name: str, value: Any) -> Array:
+def finite_array(name: str, value: object) -> Array:
+    """Return a float64 copy as `array` does, and refuse NaN and infinity."""
     result = array(name, value)
     if not np.isfinite(result).all():
-        where = np.argwhere(~np.isfinite(np.atleast_1d(result)))[0].tolist()
-        raise ValueError(f"{name} must be finite, but has NaN or infinity at index {where}")
+        index = np.argwhere(~np.isfinite(np.atleast_1d(result)))[0].tolist()
+        raise ValueError(f"{name} must be finite, but has NaN or infinity at index {index}")
     return result
 
 
-def distribution(name: str, value: Any, size: int | None = None) -> Array:
-    """A float64 copy of a probability vector, with rounding in its sum removed."""
+def distribution(name: str, value: object, size: int | None = None) -> Array:
+    """Check a vector of action probabilities, and return a float64 copy that is renormalized to sum to 1.
+
+    `size` is the number of actions, or None if that is not known.
+    """
     result = array(name, value)
     if result.ndim != 1 or not result.size or size not in (None, result.size):
         raise ValueError(
@@ -131,16 +172,16 @@ def distribution(name: str, value: Any, size: int | None = None) -> Array:
     if not (min(entries) >= 0 and abs(total - 1) <= SUM_TOLERANCE):
         hint = " (are these log-probabilities?)" if min(entries) < 0 else ""
         raise ValueError(f"{name} must be probabilities >= 0 that sum to 1, got {entries}{hint}")
-    return result / total if abs(total - 1) > 1e-12 else result
+    return result / total if abs(total - 1) > EXACT_SUM_TOLERANCE else result
 
 
-def discrete_actions(space: Any) -> range:
-    """The actions of a `Discrete` space."""
+def discrete_actions(space: object) -> range:
+    """Check that an action space is `Discrete`, and return its actions, which need not start at 0."""
     if not isinstance(space, spaces.Discrete):
         raise ValueError(f"the action space must be Discrete, got {space}; other spaces are not supported")
     return range(int(space.start), int(space.start + space.n))
 
 
-def action_index(action: Any, actions: range) -> int:
-    """Where `action` stands in a probability vector."""
+def action_index(action: object, actions: range) -> int:
+    """Check that `action` is one of `actions`, and return its index in a vector of action probabilities."""
     return integer("action", action, actions.start, actions.stop - 1) - actions.start

@@ -1,87 +1,130 @@
-"""What a distribution over actions offers: the protocol for users, and the class behind our own."""
+"""The interfaces of an action distribution: the protocol that users implement, and the base class used inside."""
 
 from __future__ import annotations
 
 import copy
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from offpol_gym.checks import Array
 from offpol_gym.distributions.actions import Actions
 
-DETERMINISTIC = (
-    "A deterministic policy has no density, and so no ratio: add noise, as in offpol_gym.Gaussian(action, std=0.1)"
+ADD_NOISE_ADVICE = (
+    "A deterministic policy has no density, and so no importance sampling ratio: "
+    "add noise, as in offpol_gym.Gaussian(action, std=0.1)"
 )
 
 
 class Distribution(Protocol):
-    """A policy of your own, in one state, for `Box`, `MultiDiscrete` or `MultiBinary` actions.
+    """The protocol for an action distribution of your own, over `Box`, `MultiDiscrete` or `MultiBinary` actions.
 
-    It must stay inside the space. If it is clipped to a box, give it the attribute `clipped = True`: for each number
-    that lies on a bound, `log_prob` then counts the mass there in place of the density.
+    It is a policy in one state. Any object with these two methods will do, as long as its samples stay inside the
+    action space.
+
+    If it is clipped to a box, give it the attribute `clipped = True`. For each component of an action that lies on a
+    bound, `log_prob` must then use the probability mass on that bound in place of the density.
     """
 
     def log_prob(self, action: Any) -> float:
-        """The log of the whole action's density or probability, and -inf where it is never drawn."""
+        """Compute the log of an action's density or probability.
 
-    def sample(self, rng: np.random.Generator) -> Any:
-        """One action, drawn with `rng` alone."""
+        Args:
+            action: an array in the shape of the action space.
+
+        Returns:
+            One number for the whole action, which is -inf if the action is never drawn.
+        """
+
+    def sample(self, rng: np.random.Generator) -> ArrayLike:
+        """Draw one action.
+
+        Args:
+            rng: the only source of randomness that the draw may use.
+
+        Returns:
+            An array in the shape of the action space.
+        """
 
 
-def is_distribution(value: Any) -> bool:
+def is_distribution(value: object) -> TypeGuard[Distribution]:
+    """Return whether `value` is an instance with the methods of a `Distribution`."""
     return hasattr(value, "log_prob") and hasattr(value, "sample") and not isinstance(value, type)
 
 
 class BoundDistribution:
-    """A distribution that knows its action space. It never changes.
+    """An immutable distribution that is bound to an action space. It works on points, which are flattened actions.
 
-    Each of its parameters is a scalar or flat like a point, with K rows in front if it stands for K policies.
+    One object may be a *batch* of K distributions, for the K target policies of a `PredictionSet`.
+
+    Attributes:
+        quick: whether sampling is vectorized, so that many samples cost little more than one.
+        clipped: whether the distribution has probability mass on the bounds of a box.
+        actions: the action space.
+        parameters: arrays that each have one entry, or one for each component. In a batch they may have K rows.
     """
 
-    quick: ClassVar[bool] = True  # many draws cost little more than one
-    clipped = False  # it has mass on the bounds of a box
+    quick: ClassVar[bool] = True
+    clipped = False
 
     actions: Actions
     parameters: tuple[Array, ...] = ()
 
     def log_probs(self, points: Array) -> Array:
-        """For one point, or for many if there are no rows."""
+        """Return the log-probability of one point, or of each of (n, size) points. A batch takes only one point."""
         raise NotImplementedError
 
     def log_at(self, point: Array) -> Any:
-        """`log_probs` for one point, which is a float unless there are rows. Every step asks, so it may be quicker."""
-        logs = self.log_probs(point)
-        return logs if logs.ndim else float(logs)
+        """Return the log-probability of one point: a float, or a (K,) array for a batch.
+
+        This runs on every step, so a subclass may override it with something faster than `log_probs`.
+        """
+        log_probs = self.log_probs(point)
+        return log_probs if log_probs.ndim else float(log_probs)
 
     def draw(self, rng: np.random.Generator, count: int) -> Array:
-        """(count, size) points."""
+        """Sample `count` points with `rng`, as an array of shape (count, size)."""
         raise NotImplementedError
 
     def settled(self, point: Array) -> Array:
-        """The point that a draw of this distribution counts as."""
+        """Return the point that `point` counts as. A squashed Gaussian snaps a saturated component to its bound."""
         return point
 
-    def log_prob(self, action: Any) -> float:
-        """The log of an action's density, with the mass in its place for each number that lies on a bound."""
+    def log_prob(self, action: ArrayLike) -> float:
+        """Compute the log of an action's probability or density.
+
+        Args:
+            action: an action in the space. A component on a bound of a box counts the mass there, not the density.
+
+        Returns:
+            One number for the whole action.
+        """
         return self.log_at(self.actions.point(action))
 
     def sample(self, rng: np.random.Generator) -> NDArray[Any]:
-        """One action, in the space's own shape and type."""
+        """Draw one action.
+
+        Args:
+            rng: a NumPy generator, such as `np.random.default_rng(0)`.
+
+        Returns:
+            An action with the action space's shape and dtype.
+        """
         if not isinstance(rng, np.random.Generator):
             raise ValueError(f"rng must be a numpy.random.Generator, as from np.random.default_rng(0), got {rng!r}")
         return self.actions.action(self.draw(rng, 1)[0])
 
     def row(self, k: int) -> Self:
+        """Return distribution k of a batch, or this distribution if it is not a batch."""
         if all(parameter.ndim < 2 for parameter in self.parameters):
             return self
-        one = copy.copy(self)
-        one.parameters = tuple(parameter[k] if parameter.ndim == 2 else parameter for parameter in self.parameters)
-        return one
+        single = copy.copy(self)
+        single.parameters = tuple(parameter[k] if parameter.ndim == 2 else parameter for parameter in self.parameters)
+        return single
 
     def __eq__(self, other: object) -> bool:
-        """Gymnasium's checker compares the infos of two runs."""
+        """Compare by value, because Gymnasium's env checker compares the infos of two runs."""
         if not isinstance(other, BoundDistribution) or type(other) is not type(self) or self.actions != other.actions:
             return False
         return all(map(np.array_equal, self.parameters, other.parameters))
@@ -89,8 +132,8 @@ class BoundDistribution:
     def __hash__(self) -> int:
         return hash((type(self), self.actions))
 
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self  # Stable-Baselines3 copies every info
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # it is immutable, and Stable-Baselines3 deep-copies every info
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} on {self.actions}>"

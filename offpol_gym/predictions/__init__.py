@@ -1,4 +1,4 @@
-"""Predictions on any Gymnasium env."""
+"""General value functions (GVFs) on any Gymnasium env: `Prediction` defines one, and `PredictionWrapper` adds it."""
 
 from offpol_gym.predictions.policies import Policy
 from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step

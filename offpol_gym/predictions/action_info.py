@@ -1,109 +1,158 @@
-"""The part of `info` that is about actions: vectors of probabilities for `Discrete` ones, and else distributions."""
+"""The keys of `info` that are about actions: the policies in a state, and the probabilities of the action taken.
+
+Policies are vectors of probabilities if the actions are `Discrete`, and distributions if the actions are arrays. There
+is a class for each case, with the same methods, and `policy_info_for` picks one.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, binding, place, uniform
+from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, place, uniform
+from offpol_gym.distributions.targets import probabilities_and_ratios
 from offpol_gym.predictions.fields import Fields
 from offpol_gym.predictions.policies import Policy, action_probabilities, evaluate, importance_ratios
 
 
-class ByProbabilities:
-    def __init__(self, actions: range, parts: Sequence[Fields], behavior: Policy | None) -> None:
-        self._actions, self._parts = actions, parts
-        self._shape = sum(len(part.names) for part in parts), len(actions)
+class DiscretePolicyInfo:
+    """Evaluates the behavior and target policies for `PredictionWrapper`, when the actions are `Discrete`.
+
+    Args:
+        actions: the actions of the space.
+        gvfs: the fields of each `Prediction` and `PredictionSet`.
+        behavior: the behavior policy, or None for a uniform one.
+    """
+
+    def __init__(self, actions: range, gvfs: Sequence[Fields], behavior: Policy | None) -> None:
+        self._actions = actions
+        self._gvfs = gvfs
+        self._targets_shape = (sum(len(gvf.names) for gvf in gvfs), len(actions))
         self._uniform = np.full(len(actions), 1 / len(actions))
-        self.behavior: Any = self._uniform if behavior is None else behavior
-        if not callable(self.behavior):
-            self.behavior = action_probabilities("behavior", self.behavior, None, len(actions))
-        self._check_constant_policies()
-        self._here: tuple[Array, Array]
+        if behavior is None:
+            behavior = self._uniform
+        self.behavior = (
+            behavior if callable(behavior) else action_probabilities("behavior", behavior, None, len(actions))
+        )
+        self._check_constant_targets()
+        # The policies in the current state.
+        self._current_behavior: Array
+        self._current_targets: Array
 
-    def _check_constant_policies(self) -> None:
-        never = False if callable(self.behavior) else self.behavior == 0
-        for part in self._parts:
-            if not callable(part.sources["policy"]):
-                uncovered = np.atleast_2d(part.policies(None, len(self._actions)) * never).any(1)
+    def _check_constant_targets(self) -> None:
+        """Check each constant target policy's shape, and that the behavior covers it if that is constant too."""
+        never_taken = False if callable(self.behavior) else self.behavior == 0
+        for gvf in self._gvfs:
+            if not callable(gvf.sources["policy"]):
+                uncovered = np.atleast_2d(gvf.policies(None, len(self._actions)) * never_taken).any(1)
                 if uncovered.any():
-                    label = part.label("policy", int(uncovered.argmax()))
-                    raise ValueError(f"behavior does not cover {label}: it never takes one of its actions")
+                    label = gvf.label("policy", int(uncovered.argmax()))
+                    raise ValueError(f"behavior does not cover {label}: it never takes one of that policy's actions")
 
-    def checked(self, action: Any) -> int:
+    def checked_action(self, action: object) -> int:
+        """Check an action, and return it as a `Step` holds it."""
         return self._actions[checks.action_index(action, self._actions)]
 
-    def arrive(self, obs: Any, terminated: bool) -> dict[str, Any]:
-        targets = np.empty(self._shape)
+    def enter_state(self, obs: Any, terminated: bool) -> dict[str, Any]:
+        """Evaluate the policies in a new state, and return `behavior_policy` and `target_policies`."""
+        targets = np.empty(self._targets_shape)
         if terminated:
-            behavior = targets[:] = self._uniform
+            behavior = self._uniform
+            targets[:] = self._uniform
         else:
-            behavior = self.behavior
-            if callable(behavior):
-                behavior = action_probabilities("behavior", behavior, obs, len(self._actions))
-            for part in self._parts:
-                targets[part.place] = part.policies(obs, len(self._actions))
-        self._here = behavior, targets
+            if callable(self.behavior):
+                behavior = action_probabilities("behavior", self.behavior, obs, len(self._actions))
+            else:
+                behavior = self.behavior
+            for gvf in self._gvfs:
+                targets[gvf.place] = gvf.policies(obs, len(self._actions))
+        self._current_behavior = behavior
+        self._current_targets = targets
         return {"behavior_policy": behavior.copy(), "target_policies": targets.copy()}
 
-    def leave(self, action: int) -> dict[str, Any]:
-        (behavior, targets), index = self._here, action - self._actions.start
-        pi, b = targets[:, index].copy(), float(behavior[index])
+    def describe_action(self, action: int) -> dict[str, Any]:
+        """Return `behavior_prob`, `target_probs` and `rho` for a checked action in the current state."""
+        index = action - self._actions.start
+        pi = self._current_targets[:, index].copy()
+        b = float(self._current_behavior[index])
         return {"behavior_prob": b, "target_probs": pi, "rho": importance_ratios(pi, b)}
 
 
-class ByDistributions:
-    def __init__(self, actions: Actions, parts: Sequence[Fields], behavior: Policy | None) -> None:
-        self._actions, self._behavior, self._targets = actions, Behavior(behavior, actions), TargetsOf(parts, actions)
-        self.behavior = behavior
-        self._here: tuple[BoundDistribution, Targets]
+class ArrayPolicyInfo:
+    """Evaluates the behavior and target policies for `PredictionWrapper`, when the actions are arrays.
 
-    def checked(self, action: Any) -> Any:
+    Args:
+        actions: the `Box`, `MultiDiscrete` or `MultiBinary` space.
+        gvfs: the fields of each `Prediction` and `PredictionSet`.
+        behavior: the behavior policy, or None for a uniform one.
+    """
+
+    def __init__(self, actions: Actions, gvfs: Sequence[Fields], behavior: Policy | None) -> None:
+        self._actions = actions
+        self.behavior = behavior
+        self._constant_behavior: BoundDistribution | None = None
+        if behavior is None:
+            self._constant_behavior = uniform(actions)
+        elif not callable(behavior):
+            self._constant_behavior = place("behavior", behavior, actions)
+        self._targets_at = TargetsOf(gvfs, actions)
+        # The policies in the current state.
+        self._current_behavior: BoundDistribution
+        self._current_targets: Targets
+
+    def checked_action(self, action: object) -> NDArray[Any]:
+        """Check an action, and return it as a `Step` holds it: in the space's shape, and in float64 for a box."""
         point = self._actions.point(action)
         return point.reshape(self._actions.shape) if self._actions.continuous else self._actions.action(point)
 
-    def arrive(self, obs: Any, terminated: bool) -> dict[str, Any]:
-        if not terminated:  # nothing is chosen after the end, so there the last state's policies stand in
-            self._here = self._behavior(obs), self._targets(obs)
-        return dict(zip(("behavior_policy", "target_policies"), self._here, strict=True))
+    def enter_state(self, obs: Any, terminated: bool) -> dict[str, Any]:
+        """Evaluate the policies in a new state, and return `behavior_policy` and `target_policies`.
 
-    def leave(self, action: Any) -> dict[str, Any]:
-        return binding.step_info(*self._here, action.ravel())
+        No action is chosen in a terminal state, so there the previous state's policies are returned again.
+        """
+        if not terminated:
+            behavior = self._constant_behavior
+            if behavior is None:
+                behavior = place("behavior", evaluate("behavior", self.behavior, obs), self._actions)
+            self._current_behavior = behavior
+            self._current_targets = self._targets_at(obs)
+        return {"behavior_policy": self._current_behavior, "target_policies": self._current_targets}
 
-
-class Behavior:
-    """A function from the observation to the behaviour's distribution. It is uniform by default."""
-
-    def __init__(self, given: Policy | None, actions: Actions) -> None:
-        self._given, self._actions, self._constant = given, actions, None
-        if not callable(given):
-            self._constant = uniform(actions) if given is None else place("behavior", given, actions)
-
-    def __call__(self, obs: Any) -> BoundDistribution:
-        return self._constant or place("behavior", evaluate("behavior", self._given, obs), self._actions)
+    def describe_action(self, action: NDArray[Any]) -> dict[str, Any]:
+        """Return `behavior_prob`, `target_probs` and `rho` for a checked action in the current state."""
+        return probabilities_and_ratios(self._current_behavior, self._current_targets, action.ravel())
 
 
 class TargetsOf:
-    """A function from the observation to all the predictions' distributions."""
+    """A function from an observation to the K target policies' distributions. Constant policies are bound only once."""
 
-    def __init__(self, parts: Sequence[Fields], actions: Actions) -> None:
-        self._parts, self._actions = parts, actions
-        self._constants = [None if callable(p.sources["policy"]) else p.distributions(None, actions) for p in parts]
+    def __init__(self, gvfs: Sequence[Fields], actions: Actions) -> None:
+        self._gvfs = gvfs
+        self._actions = actions
+        self._constants = [
+            None if callable(gvf.sources["policy"]) else gvf.distributions(None, actions) for gvf in gvfs
+        ]
 
     def __call__(self, obs: Any) -> Targets:
-        found: list[BoundDistribution] = []
+        batches: list[BoundDistribution] = []
         counts: list[int] = []
-        for part, constant in zip(self._parts, self._constants, strict=True):
-            own = constant or part.distributions(obs, self._actions)
-            found += own
-            counts += [len(part.names) // len(own)] * len(own)
-        return Targets(found, counts)
+        for gvf, distributions in zip(self._gvfs, self._constants, strict=True):
+            if distributions is None:
+                distributions = gvf.distributions(obs, self._actions)
+            batches += distributions
+            # There is either one distribution for all of a set's predictions, or one for each.
+            counts += [len(gvf.names) // len(distributions)] * len(distributions)
+        return Targets(batches, counts)
 
 
-def chooser(space: Any, parts: Sequence[Fields], behavior: Policy | None) -> ByProbabilities | ByDistributions:
-    actions = actions_of(space)
+def policy_info_for(
+    action_space: object, gvfs: Sequence[Fields], behavior: Policy | None
+) -> DiscretePolicyInfo | ArrayPolicyInfo:
+    """Return the evaluator of policies that suits a Gymnasium action space."""
+    actions = actions_of(action_space)
     if isinstance(actions, range):
-        return ByProbabilities(actions, parts, behavior)
-    return ByDistributions(actions, parts, behavior)
+        return DiscretePolicyInfo(actions, gvfs, behavior)
+    return ArrayPolicyInfo(actions, gvfs, behavior)

@@ -1,4 +1,4 @@
-"""Evaluate and check the fields of a prediction, or of a set of them."""
+"""`Fields`, which evaluates and checks the policy, cumulant, discount and interest of a GVF or a set of them."""
 
 import math
 from typing import Any
@@ -8,96 +8,132 @@ import numpy as np
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical, is_distribution, place
-from offpol_gym.distributions.base import DETERMINISTIC
+from offpol_gym.distributions.base import ADD_NOISE_ADVICE
 from offpol_gym.predictions.policies import evaluate, not_a_distribution
 
+# The least and the greatest value allowed for each numeric field.
 RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
+_FIELD_NAMES = ("policy", *RANGES)
 
 
 class Fields:
-    """Constants are checked once, here. What a function returns is checked on every call."""
+    """The four fields of a `Prediction` or a `PredictionSet`, behind one interface that checks their values.
 
-    def __init__(self, prediction: Any, names: tuple[str, ...], many: bool, first: int = 0) -> None:
-        self.names, self._many = names, many
-        self.place = slice(first, first + len(names)) if many else first
-        self._whose = f"the set that begins with {names[0]!r}" if many else f"prediction {names[0]!r}"
-        self._labels = {name: self.label(name) for name in ("policy", *RANGES)}
-        self.sources = {name: getattr(prediction, name) for name in ("policy", *RANGES)}
-        for name, source in self.sources.items():
-            if not callable(source):
-                self.sources[name] = self._constant(source) if name == "policy" else self._numbers(name, source)
+    A constant field is checked once, on construction. What a function returns is checked on every call.
+
+    Args:
+        prediction: the `Prediction` or `PredictionSet`.
+        names: the name of each prediction in it.
+        is_set: whether it is a set, whose values may have a leading axis with an entry for each prediction.
+        first_index: the index of its first prediction among all those of the env or log.
+
+    Attributes:
+        place: the index of the prediction, or the slice of the set, in arrays over all the predictions.
+        sources: each field by its name, as a function or as a checked constant.
+    """
+
+    def __init__(self, prediction: object, names: tuple[str, ...], is_set: bool, first_index: int = 0) -> None:
+        self.names = names
+        self._is_set = is_set
+        self.place = slice(first_index, first_index + len(names)) if is_set else first_index
+        self._owner = f"the set that begins with {names[0]!r}" if is_set else f"prediction {names[0]!r}"
+        self._labels = {field: self.label(field) for field in _FIELD_NAMES}
+        self.sources: dict[str, Any] = {}
+        for field in _FIELD_NAMES:
+            source = getattr(prediction, field)
+            if callable(source):
+                self.sources[field] = source
+            elif field == "policy":
+                self.sources[field] = self._checked_constant_policy(source)
+            else:
+                self.sources[field] = self._checked_numbers(field, source)
 
     def label(self, field: str, k: int | None = None) -> str:
-        return f"the {field} of {self._whose}" if k is None else f"the {field} of prediction {self.names[k]!r}"
+        """Return what error messages call a field, either of the whole or of its prediction k."""
+        owner = self._owner if k is None else f"prediction {self.names[k]!r}"
+        return f"the {field} of {owner}"
 
-    def numbers(self, field: str, argument: Any) -> float | Array:
-        """The cumulant, discount or interest: one number, or one for each prediction."""
+    def numbers(self, field: str, argument: object) -> float | Array:
+        """Evaluate the cumulant or the discount on a `Step`, or the interest on an observation.
+
+        The result is one number or, for a set, may be an array with one for each prediction.
+        """
         source = self.sources[field]
-        return self._numbers(field, evaluate(self._labels[field], source, argument)) if callable(source) else source
+        if callable(source):
+            return self._checked_numbers(field, evaluate(self._labels[field], source, argument))
+        return source
 
-    def policies(self, obs: Any, actions: int) -> Array:
-        """(A,) probabilities, or (K, A)."""
+    def policies(self, obs: Any, num_actions: int) -> Array:
+        """Evaluate the target policy over `Discrete` actions. The probabilities are (A,), or for a set maybe (K, A)."""
         source = self.sources["policy"]
         if callable(source):
-            return self._policies(evaluate(self.label("policy"), source, obs), actions)
-        fits = isinstance(source, np.ndarray) and source.shape[-1] == actions
-        return source if fits else self._policies(source, actions)
+            return self._checked_probabilities(evaluate(self._labels["policy"], source, obs), num_actions)
+        if isinstance(source, np.ndarray) and source.shape[-1] == num_actions:
+            return source
+        return self._checked_probabilities(source, num_actions)  # raises, since the constant does not fit the actions
 
     def distributions(self, obs: Any, actions: Actions) -> list[BoundDistribution]:
-        """One that stands for all the predictions, or one for each."""
+        """Evaluate the target policy over array actions. There is one distribution for all predictions, or one each."""
         label = self._labels["policy"]
         policy = evaluate(label, self.sources["policy"], obs)
-        if not (self._many and _lists_distributions(policy)):
-            return [place(label, policy, actions, len(self.names) if self._many else None)]
+        if not self._is_set:
+            return [place(label, policy, actions)]
+        if not _is_list_of_distributions(policy):
+            return [place(label, policy, actions, len(self.names))]
         if len(policy) != len(self.names):
             raise ValueError(f"{label} must be one distribution or a list of {len(self.names)}, got {len(policy)}")
-        return [place(self.label("policy", k), each, actions) for k, each in enumerate(policy)]
+        return [place(self.label("policy", k), distribution, actions) for k, distribution in enumerate(policy)]
 
-    def _constant(self, policy: Any) -> Any:
-        """The action space is not known yet, so this checks what it can."""
+    def _checked_constant_policy(self, policy: Any) -> object:
+        """Check a constant policy as far as possible before the action space is known."""
         if is_distribution(policy):
             return policy
-        if self._many and _lists_distributions(policy):
+        if self._is_set and _is_list_of_distributions(policy):
             return tuple(policy)
         try:
-            by_parts = not self._many and isinstance(policy, list | tuple) and len(policy) > 1 and np.ndim(policy[0])
-            return MultiCategorical(policy) if by_parts else self._policies(policy)
+            # For a single prediction, several vectors of probabilities are one for each component of the action.
+            if not self._is_set and isinstance(policy, list | tuple) and len(policy) > 1 and np.ndim(policy[0]) > 0:
+                return MultiCategorical(policy)
+            return self._checked_probabilities(policy)
         except ValueError as error:
             error.add_note(
                 f"If the actions are not Discrete, {self._labels['policy']} must be an offpol_gym.Gaussian, "
-                f"MultiCategorical or Bernoulli. {DETERMINISTIC}"
+                f"MultiCategorical or Bernoulli. {ADD_NOISE_ADVICE}"
             )
             raise
 
-    def _numbers(self, field: str, value: Any) -> float | Array:
+    def _checked_numbers(self, field: str, value: object) -> float | Array:
         low, high = RANGES[field]
-        if not self._many:
-            # A condition such as `step.terminated` is a natural cumulant.
-            return checks.number(self._labels[field], value, low, high, flags=True)
-        values = checks.array(self.label(field), value)
+        label = self._labels[field]
+        if not self._is_set:
+            # Booleans are allowed, since a condition such as `step.terminated` is a natural cumulant.
+            return checks.number(label, value, low, high, flags=True)
+        values = checks.array(label, value)
         if values.ndim == 0:
-            return checks.number(self.label(field), values, low, high)
+            return checks.number(label, values, low, high)
         if values.shape != (len(self.names),):
-            raise ValueError(f"{self.label(field)} must be one number or {len(self.names)}, got shape {values.shape}")
+            raise ValueError(f"{label} must be one number or {len(self.names)}, got shape {values.shape}")
         if not checks.within(values, low, high):
-            for k, entry in enumerate(values.tolist()):
+            for k, entry in enumerate(values.tolist()):  # raise an error that names the prediction at fault
                 checks.number(self.label(field, k), entry, low, high)
         return values
 
-    def _policies(self, value: Any, actions: int | None = None) -> Array:
-        table = checks.array(self._labels["policy"], not_a_distribution(self._labels["policy"], value))
-        if not self._many or table.ndim < 2:
-            return checks.distribution(self.label("policy"), table, actions)
-        if table.ndim > 2 or len(table) != len(self.names) or actions not in (None, table.shape[1]) or not table.size:
-            shape = f"({actions or 'actions'},) or ({len(self.names)}, {actions or 'actions'})"
-            raise ValueError(f"{self.label('policy')} must have shape {shape}, got {table.shape}")
+    def _checked_probabilities(self, value: object, num_actions: int | None = None) -> Array:
+        label = self._labels["policy"]
+        table = checks.array(label, not_a_distribution(label, value))
+        if not self._is_set or table.ndim < 2:
+            return checks.distribution(label, table, num_actions)
+        count = len(self.names)
+        if table.ndim > 2 or len(table) != count or num_actions not in (None, table.shape[1]) or not table.size:
+            columns = num_actions or "actions"
+            raise ValueError(f"{label} must have shape ({columns},) or ({count}, {columns}), got {table.shape}")
         totals = table @ np.ones(table.shape[1])
         errors = abs(totals - 1)
         if not (table.min() >= 0 and errors.max() <= checks.SUM_TOLERANCE):
-            for k, row in enumerate(table):
+            for k, row in enumerate(table):  # raise an error that names the prediction at fault
                 checks.distribution(self.label("policy", k), row)
-        return table / np.where(errors > 1e-12, totals, 1)[:, None]
+        return table / np.where(errors > checks.EXACT_SUM_TOLERANCE, totals, 1)[:, None]
 
 
-def _lists_distributions(policy: Any) -> bool:
+def _is_list_of_distributions(policy: object) -> bool:
     return isinstance(policy, list | tuple) and bool(policy) and is_distribution(policy[0])

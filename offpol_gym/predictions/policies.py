@@ -1,7 +1,7 @@
-"""Policies, as constants or as functions of the observation."""
+"""Evaluate a user's policy, which is a constant or a function of the observation."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,11 +10,17 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Distribution, is_distribution
 
+# Action probabilities, a distribution, or a function from an observation to either.
 Policy = ArrayLike | Distribution | Callable[[Any], Any]
 
+_Value = TypeVar("_Value")
 
-def evaluate(name: str, source: Any, argument: Any) -> Any:
-    """A constant, or what a user's function gives. An error inside the function says whose it is."""
+
+def evaluate(name: str, source: object, argument: object) -> Any:
+    """Return `source(argument)` if `source` is a function, and else the constant `source`.
+
+    An exception from the user's function gains a note that calls it `name`.
+    """
     try:
         return source(argument) if callable(source) else source
     except Exception as error:
@@ -22,17 +28,27 @@ def evaluate(name: str, source: Any, argument: Any) -> Any:
         raise
 
 
-def action_probabilities(name: str, policy: Policy, obs: Any, count: int) -> Array:
-    """A policy's checked probabilities for one observation."""
-    return checks.distribution(name, not_a_distribution(name, evaluate(name, policy, obs)), count)
+def action_probabilities(name: str, policy: Policy, obs: Any, num_actions: int) -> Array:
+    """Evaluate a policy over `Discrete` actions in one state, and return its checked (A,) probabilities.
+
+    Args:
+        name: what error messages call the policy.
+        policy: the probabilities, or a function from the observation to them.
+        obs: the observation.
+        num_actions: A.
+    """
+    return checks.distribution(name, not_a_distribution(name, evaluate(name, policy, obs)), num_actions)
 
 
-def not_a_distribution(name: str, policy: Any) -> Any:
+def not_a_distribution(name: str, policy: _Value) -> _Value:
+    """Return `policy` unchanged, but refuse a distribution object, since `Discrete` actions need probabilities."""
     if type(policy) is not np.ndarray and is_distribution(policy):
         raise ValueError(f"with Discrete actions, {name} must be a probability for each action, got {policy!r:.100}")
     return policy
 
 
 def importance_ratios(pi: Array, b: float) -> Array:
-    """π / b, which is 0 where π is, even for an action that the behaviour was said never to take."""
-    return pi / b if b else np.where(pi > 0, np.inf, 0.0)
+    """Return the importance sampling ratios π / b of one action. A ratio is 0 where π is 0, even if b is also 0."""
+    if b == 0:
+        return np.where(pi > 0, np.inf, 0.0)
+    return pi / b

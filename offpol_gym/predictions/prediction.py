@@ -1,4 +1,4 @@
-"""The questions that can be asked of an env: one at a time, or many at once."""
+"""`Prediction`, which defines a general value function (GVF), and `PredictionSet`, which defines many at once."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ def _reward(step: Step) -> float:
     return step.reward
 
 
-def _checked_name(name: Any) -> str:
+def _checked_name(name: object) -> str:
     if not isinstance(name, str) or not name:
         raise ValueError(f"a prediction's name must be a non-empty string, got {name!r}")
     return str(name)
@@ -28,15 +28,22 @@ def _checked_name(name: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """A question: what discounted sum of `cumulant` would follow from here under `policy`?
+    """A general value function (GVF): the expected discounted sum of `cumulant` under the target `policy`.
+
+    With cumulants C and discounts γ, the value of a state is E[C₁ + γ₁C₂ + γ₁γ₂C₃ + ...], where `policy` chooses every
+    action from that state on (Sutton et al., 2011). By default the cumulant is the reward and the discount is 0.9, so
+    it is the policy's ordinary value function. `PredictionWrapper` adds predictions to an env.
+
+    >>> reward = Prediction("reward", policy=[0.1, 0.9])
+    >>> steps_left = Prediction("steps left", policy=[0.1, 0.9], cumulant=1, discount=1)
 
     Args:
-        name: used in errors and logs.
-        policy: a probability for each `Discrete` action, or else a distribution such as a `Gaussian`. Or a function
-            from the observation to one of those.
-        cumulant: a number, or a function of the `Step` just taken. The reward by default.
-        discount: a number in [0, 1], or a function of the `Step`. Termination makes it 0.
-        interest: how much a state matters: a number >= 0, or a function of the observation.
+        name: the prediction's name in errors and logs.
+        policy: the target policy. It is a probability for each `Discrete` action, or for other action spaces a
+            distribution such as a `Gaussian`. It may also be a function from the observation to one of those.
+        cumulant: the signal to sum. It is a number, or a function of the `Step` just taken. The default is the reward.
+        discount: a number in [0, 1], or a function of the `Step` just taken. It is always 0 on termination.
+        interest: how much accuracy matters in a state. It is a number >= 0, or a function of the observation.
     """
 
     name: str
@@ -46,31 +53,36 @@ class Prediction:
     interest: float | Callable[[Any], float] = 1.0
 
     def __post_init__(self) -> None:
-        checked = Fields(self, (_checked_name(self.name),), many=False)
+        checked = Fields(self, (_checked_name(self.name),), is_set=False)
         object.__setattr__(self, "policy", checked.sources["policy"])
 
 
 @dataclass(frozen=True, eq=False)
 class PredictionSet:
-    """K predictions that are computed at once, so that a thousand cost little more than one.
+    """A set of K general value functions (GVFs) that are evaluated together, so a thousand cost little more than one.
 
-    Each field is a constant or a function, as in `Prediction`. Its value has K in front where it differs
-    among the predictions.
+    Each field is a constant or a function, as in `Prediction`. Its value is either shared by all K predictions, or has
+    a leading axis with an entry for each.
 
     >>> horde = PredictionSet(["near", "far"], [0.5, 0.5], lambda step: step.next_obs[0], discount=[0.5, 0.99])
     >>> len(horde)
     2
 
     Args:
-        names: K names, or the number K. They are then "prediction 0" and so on, by their places in the wrapper.
-        policy: (A,) or (K, A) action probabilities, or a distribution, or a list of K distributions. Or a function
-            from the observation to one of those.
-        cumulant: a number or (K,), or a function of the `Step` that gives either. The reward by default.
-        discount: like `cumulant`, in [0, 1]. Termination makes it 0.
-        interest: a number >= 0 or (K,), or a function of the observation that gives either.
+        names: K names, or the number K. With a number, the names are "prediction 0" and so on, by each one's index
+            among all of the wrapper's predictions.
+        policy: the target policies. They are (A,) or (K, A) action probabilities, one distribution, or a list of K
+            distributions. It may also be a function from the observation to one of those.
+        cumulant: a number or (K,), or a function of the `Step` that returns either. The default is the reward.
+        discount: a number or (K,) in [0, 1], or a function of the `Step` that returns either. It is always 0 on
+            termination.
+        interest: a number or (K,), at least 0, or a function of the observation that returns either.
+
+    Attributes:
+        numbered: whether `names` was given as a number.
     """
 
-    names: Any
+    names: Any  # a sequence or a number as an argument, and a tuple of strings afterwards
     policy: Policy
     cumulant: ArrayLike | Callable[[Step], ArrayLike] = _reward
     discount: ArrayLike | Callable[[Step], ArrayLike] = 0.9
@@ -78,41 +90,46 @@ class PredictionSet:
     numbered: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        listed = np.iterable(self.names) and not isinstance(self.names, str)
-        if listed:
-            names = tuple(map(_checked_name, self.names))
+        numbered = not np.iterable(self.names) or isinstance(self.names, str)
+        if numbered:
+            names = _numbered_names(0, checks.integer("names, if not a list,", self.names, 1))
         else:
-            names = numbered_names(0, checks.integer("names, if not a list,", self.names, 1))
+            names = tuple(map(_checked_name, self.names))
         if not names:
             raise ValueError("names must hold at least one name")
-        checked = Fields(self, names, many=True)
-        for name, value in {"names": names, "numbered": not listed, **checked.sources}.items():
-            object.__setattr__(self, name, value)
+        checked = Fields(self, names, is_set=True)
+        for attribute, value in {"names": names, "numbered": numbered, **checked.sources}.items():
+            object.__setattr__(self, attribute, value)
 
     def __len__(self) -> int:
         return len(self.names)
 
 
-def numbered_names(first: int, count: int) -> tuple[str, ...]:
-    return tuple(f"prediction {k}" for k in range(first, first + count))
+def _numbered_names(first_index: int, count: int) -> tuple[str, ...]:
+    return tuple(f"prediction {k}" for k in range(first_index, first_index + count))
 
 
-def fields_of(predictions: Any) -> list[Fields]:
-    """Each prediction's or set's fields, with its place among all the predictions."""
-    listed = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
-    if not listed or not all(isinstance(each, Prediction | PredictionSet) for each in listed):
+def fields_of(predictions: object) -> list[Fields]:
+    """Check a `Prediction`, a `PredictionSet` or a list of them, and return the `Fields` of each, in order."""
+    entries = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
+    if not entries or not all(isinstance(entry, Prediction | PredictionSet) for entry in entries):
         raise ValueError(
             f"predictions must be a non-empty list of Prediction or PredictionSet objects, got {predictions!r:.300}"
         )
-    found, first = [], 0
-    for each in listed:
-        if isinstance(each, Prediction):
-            found.append(Fields(each, (each.name,), many=False, first=first))
+    gvfs = []
+    all_names: list[str] = []
+    for entry in entries:
+        first_index = len(all_names)
+        is_set = isinstance(entry, PredictionSet)
+        if not is_set:
+            names: tuple[str, ...] = (entry.name,)
+        elif entry.numbered:
+            names = _numbered_names(first_index, len(entry))
         else:
-            names = numbered_names(first, len(each)) if each.numbered else each.names
-            found.append(Fields(each, names, many=True, first=first))
-        first += len(found[-1].names)
-    counts = Counter(name for part in found for name in part.names)
-    if repeated := [name for name, times in counts.items() if times > 1]:
+            names = entry.names
+        gvfs.append(Fields(entry, names, is_set, first_index))
+        all_names += names
+    repeated = [name for name, count in Counter(all_names).items() if count > 1]
+    if repeated:
         raise ValueError(f"predictions must have different names, and {repeated[0]!r} is repeated")
-    return found
+    return gvfs

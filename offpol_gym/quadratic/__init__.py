@@ -1,1 +1,1 @@
-"""A pole with linear dynamics, linear Gaussian policies and a quadratic cost, and its exact solutions."""
+"""The linear-quadratic task: a pole with linear dynamics, linear Gaussian policies and a quadratic cost."""

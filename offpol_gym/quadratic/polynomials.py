@@ -1,54 +1,68 @@
-"""Quadratic functions of the pole's state, each held as its six coefficients over `monomials`."""
+"""Quadratic functions of the pole's state, and their expectations under Gaussian distributions.
+
+A quadratic is stored as its six coefficients on the monomials 1, u, v, u², uv and v², where u and v are the angle and
+the speed in `STATE_UNITS`. These monomials are also the env's observation.
+"""
 
 import numpy as np
 
 from offpol_gym.checks import Array
 
-UNITS = np.array([0.1, 0.4])  # of the angle and its speed: a little over their usual sizes
-SIZE = 6
+# The units are a little over the usual sizes of the angle and the speed.
+_ANGLE_UNIT = 0.1
+_SPEED_UNIT = 0.4
+STATE_UNITS = np.array([_ANGLE_UNIT, _SPEED_UNIT])
+NUM_MONOMIALS = 6
 
-# Gauss and Hermite's rule with three points an axis is exact up to degree 5, and a squared quadratic has degree 4.
-_POINTS, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
-_NODES = np.array([(first, second) for first in _POINTS for second in _POINTS])
-_ROOT_WEIGHTS = np.sqrt(np.outer(_WEIGHTS, _WEIGHTS)).reshape(-1, 1)
-_ANGLE_UNIT, _SPEED_UNIT = UNITS.tolist()
+# Gauss-Hermite quadrature with three points on each axis is exact up to degree 5. A squared quadratic has degree 4.
+_AXIS_POINTS = np.array([-(3**0.5), 0, 3**0.5])
+_AXIS_WEIGHTS = np.array([1, 4, 1]) / 6
+_QUADRATURE_NODES = np.array([(first, second) for first in _AXIS_POINTS for second in _AXIS_POINTS])
+_SQRT_QUADRATURE_WEIGHTS = np.sqrt(np.outer(_AXIS_WEIGHTS, _AXIS_WEIGHTS)).reshape(-1, 1)
 
 
 def monomials_at(angle: float, speed: float) -> list[float]:
-    """1, u, v, u², uv and v², where u and v are the angle and the speed in `UNITS`."""
-    u, v = angle / _ANGLE_UNIT, speed / _SPEED_UNIT
+    """Return the six monomials of one state."""
+    u = angle / _ANGLE_UNIT
+    v = speed / _SPEED_UNIT
     return [1.0, u, v, u * u, u * v, v * v]
 
 
 def monomials(states: Array) -> Array:
-    """The same, from (..., 2) states to (..., 6)."""
-    u, v = np.moveaxis(states / UNITS, -1, 0)
+    """Return the (..., 6) monomials of (..., 2) states."""
+    u, v = np.moveaxis(states / STATE_UNITS, -1, 0)
     return np.stack([np.ones_like(u), u, v, u * u, u * v, v * v], -1)
 
 
-def coefficients(constant: float, linear: Array, square: Array) -> Array:
-    """Those of s → constant + linear·s + sᵀ square s, for a symmetric `square`."""
-    (uu, uv), (_, vv) = square * np.outer(UNITS, UNITS)
-    return np.array([constant, *linear * UNITS, uu, 2 * uv, vv])
+def coefficients(constant: float, linear: Array, quadratic: Array) -> Array:
+    """Return the coefficients of s → constant + linear·s + sᵀ quadratic s, for a symmetric matrix `quadratic`."""
+    (uu, uv), (_, vv) = quadratic * np.outer(STATE_UNITS, STATE_UNITS)
+    return np.array([constant, *linear * STATE_UNITS, uu, 2 * uv, vv])
 
 
-def expectation(matrix: Array, noise: Array) -> Array:
-    """The (6, 6) map from a function f to s → E f(matrix @ s + ε), where ε has mean 0 and covariance `noise`."""
-    u, v = np.diag(1 / UNITS)
-    nothing = np.zeros((2, 2))
-    squares = np.outer(u, u), (np.outer(u, v) + np.outer(v, u)) / 2, np.outer(v, v)
-    columns = [coefficients(1, np.zeros(2), nothing), *(coefficients(0, row @ matrix, nothing) for row in (u, v))]
-    columns += [coefficients((square * noise).sum(), np.zeros(2), matrix.T @ square @ matrix) for square in squares]
+def transition_operator(dynamics: Array, noise: Array) -> Array:
+    """Return the (6, 6) matrix that maps a quadratic f to its expectation after one step, s → E f(dynamics @ s + ε).
+
+    The noise ε has mean 0 and covariance `noise`. Column i of the result is the image of monomial i.
+    """
+    u, v = np.diag(1 / STATE_UNITS)  # the monomials u and v, as linear forms of the state
+    quadratic_forms = [np.outer(u, u), (np.outer(u, v) + np.outer(v, u)) / 2, np.outer(v, v)]
+    no_linear = np.zeros(2)
+    no_quadratic = np.zeros((2, 2))
+
+    columns = [coefficients(1, no_linear, no_quadratic)]
+    columns += [coefficients(0, form @ dynamics, no_quadratic) for form in (u, v)]
+    columns += [coefficients((form * noise).sum(), no_linear, dynamics.T @ form @ dynamics) for form in quadratic_forms]
     return np.column_stack(columns)
 
 
 def gram(covariance: Array) -> Array:
-    """E xxᵀ, where x holds the monomials of a normal state with mean 0."""
-    weighted = _ROOT_WEIGHTS * monomials(_NODES @ np.linalg.cholesky(covariance).T)
+    """Return the Gram matrix E[xxᵀ], where x holds the monomials of a Gaussian state with mean 0."""
+    weighted = _SQRT_QUADRATURE_WEIGHTS * monomials(_QUADRATURE_NODES @ np.linalg.cholesky(covariance).T)
     return weighted.T @ weighted
 
 
-def lyapunov(matrix: Array, source: Array) -> Array:
-    """The X with X = matrix X matrixᵀ + source."""
-    solution = np.linalg.solve(np.eye(source.size) - np.kron(matrix, matrix), source.ravel())
-    return solution.reshape(source.shape).astype(np.float64)
+def solve_lyapunov(matrix: Array, constant: Array) -> Array:
+    """Solve the discrete Lyapunov equation X = matrix X matrixᵀ + constant."""
+    solution = np.linalg.solve(np.eye(constant.size) - np.kron(matrix, matrix), constant.ravel())
+    return solution.reshape(constant.shape).astype(np.float64)

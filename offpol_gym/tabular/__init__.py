@@ -1,1 +1,1 @@
-"""Tables, their exact solutions, and the task that holds both."""
+"""Finite MDPs: `TabularTask`, the checks on its tables, and its exact solutions."""

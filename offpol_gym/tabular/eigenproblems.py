@@ -1,6 +1,9 @@
-"""Eigenvalues that span many orders of magnitude. A plain solver loses those below 1e-16 of the largest."""
+"""Accurate eigenvalues of TD's matrix A when the features' sizes span many orders of magnitude.
 
-from typing import Any
+A plain eigensolver loses every eigenvalue below 1e-16 of the largest, and with it the sign that decides stability.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,76 +12,92 @@ from offpol_gym.checks import Array
 
 Spectrum = NDArray[np.complex128]
 
-DEPENDENT = 1e-12  # a feature of which the others leave less than this share adds nothing to them
-ROUNDING = 1e-13
-_NEAR = 1e3  # numbers within this factor of each other lose little to one another's rounding
+# A feature is linearly dependent on the others if they explain all but this fraction of it.
+DEPENDENCE_TOLERANCE = 1e-12
+# A number below this fraction of those that it was computed from is rounding error.
+ROUNDING_TOLERANCE = 1e-13
+# Numbers within this factor of each other lose little accuracy to each other's rounding.
+_SAFE_RATIO = 1e3
 
 
-def eigenvalues(root: Array, other: Array) -> Spectrum:
-    """Those of root.T @ other within the span of root's rows, by rising real part. Zeros are exact.
+class _Factorization(NamedTuple):
+    """A rank-revealing factorization: matrix = basis @ diag(scales) @ directions."""
 
-    Each column of `other` is in the units of that column of `root`.
+    basis: Array  # orthonormal columns
+    scales: Array  # positive and decreasing
+    directions: Array  # no entry is above 1 in size
+
+
+def eigenvalues(left: Array, right: Array) -> Spectrum:
+    """Return the eigenvalues of `left.T @ right` within the span of the rows of `left`, by increasing real part.
+
+    Each column of `right` must be in the same units as that column of `left`. Zero eigenvalues come out exactly 0.
     """
-    rotation, sizes, directions = _factor(root)
-    moved = rotation.T @ other @ directions.T
-    # These eigenvalues have no units, so they show how many of the ones that we want are zero.
-    relative = np.linalg.eigvals(np.linalg.solve(directions @ directions.T, (moved / sizes).T))
-    count = int(np.count_nonzero(abs(relative) >= ROUNDING))
-    values = np.zeros(len(sizes), dtype=np.complex128)
-    if count:
-        values[:count] = _largest_first(sizes[:, None] * moved, sizes, count)
+    basis, scales, directions = _factorize(left)
+    reduced = basis.T @ right @ directions.T
+    # These eigenvalues have no units, so a fixed tolerance tells how many of the wanted ones are zero.
+    unitless = np.linalg.eigvals(np.linalg.solve(directions @ directions.T, (reduced / scales).T))
+    num_nonzero = int(np.count_nonzero(abs(unitless) >= ROUNDING_TOLERANCE))
+    values = np.zeros(len(scales), dtype=np.complex128)
+    if num_nonzero:
+        values[:num_nonzero] = _graded_eigenvalues(scales[:, None] * reduced, scales, num_nonzero)
     return np.sort_complex(values)
 
 
-def _by_size(values: NDArray[Any]) -> Spectrum:
+def _by_decreasing_magnitude(values: NDArray[np.inexact]) -> Spectrum:
     return values[np.argsort(-abs(values))].astype(np.complex128)
 
 
-def _largest_first(matrix: Array, sizes: Array, count: int) -> Spectrum:
-    """The largest eigenvalues of a matrix whose entry (i, j) is of the order of sizes[i] * sizes[j].
+def _graded_eigenvalues(matrix: Array, scales: Array, count: int) -> Spectrum:
+    """Return the `count` largest eigenvalues of a graded matrix, whose entry (i, j) is of order scales[i] * scales[j].
 
-    Each shift σ gives those near it in size, from the eigenvalues σ / (λ + σ) of σ(matrix + σI)⁻¹.
+    This is shift-and-invert with a decreasing shift σ. Each shift gives the eigenvalues λ of about its own size, from
+    the eigenvalues σ / (λ + σ) of σ(matrix + σI)⁻¹.
     """
-    if sizes.max() < _NEAR * sizes.min():
-        return _by_size(np.linalg.eigvals(matrix))[:count]
-    values, found = np.zeros(len(sizes), dtype=np.complex128), 0
-    shift = np.linalg.norm(matrix) / _NEAR * np.pi  # not a round multiple, which could be an eigenvalue
-    while found < count and shift > (ROUNDING * sizes.min()) ** 2:
-        scale = np.sqrt(sizes**2 + shift)
-        inverse = np.linalg.inv((matrix + shift * np.eye(len(sizes))) / scale / scale[:, None])
-        share = np.sqrt(shift) / scale
-        images = np.linalg.eigvals(share[:, None] * inverse * share)
-        estimates = _by_size(shift * (1 / np.where(abs(images) < ROUNDING, ROUNDING, images) - 1))
-        values[found:] = estimates[found:]
-        found = int(np.count_nonzero(abs(estimates) >= shift / _NEAR))
-        shift /= _NEAR**2
+    if scales.max() < _SAFE_RATIO * scales.min():
+        return _by_decreasing_magnitude(np.linalg.eigvals(matrix))[:count]
+    values = np.zeros(len(scales), dtype=np.complex128)
+    num_accurate = 0
+    shift = np.linalg.norm(matrix) / _SAFE_RATIO * np.pi  # π avoids a round multiple, which could be an eigenvalue
+    while num_accurate < count and shift > (ROUNDING_TOLERANCE * scales.min()) ** 2:
+        # Equilibrate the shifted matrix to invert it, and then undo the scaling.
+        row_scales = np.sqrt(scales**2 + shift)
+        inverse = np.linalg.inv((matrix + shift * np.eye(len(scales))) / row_scales / row_scales[:, None])
+        unscale = np.sqrt(shift) / row_scales
+        transformed = np.linalg.eigvals(unscale[:, None] * inverse * unscale)
+        transformed = np.where(abs(transformed) < ROUNDING_TOLERANCE, ROUNDING_TOLERANCE, transformed)
+        estimates = _by_decreasing_magnitude(shift * (1 / transformed - 1))
+        values[num_accurate:] = estimates[num_accurate:]
+        num_accurate = int(np.count_nonzero(abs(estimates) >= shift / _SAFE_RATIO))
+        shift /= _SAFE_RATIO**2
     return values[:count]
 
 
-def _factor(root: Array) -> tuple[Array, Array, Array]:
-    """root = rotation @ diag(sizes) @ directions, with falling sizes and no entry of directions above 1.
+def _factorize(matrix: Array) -> _Factorization:
+    """Factorize by Householder QR with column pivoting, which keeps a small feature clear of large ones' rounding."""
+    left, singular_values, right = np.linalg.svd(matrix, full_matrices=False)
+    if singular_values.size and singular_values[0] < _SAFE_RATIO * singular_values[-1]:
+        return _Factorization(left, singular_values, right)  # well conditioned, so the much faster SVD is as good
 
-    This is QR with pivoting, which keeps a small feature clear of the rounding in the large ones.
-    """
-    left, singular, right = np.linalg.svd(root, full_matrices=False)
-    if singular.size and singular[0] < _NEAR * singular[-1]:
-        return left, singular, right  # as good here, and far quicker
-    rest, rotation = root.copy(), np.eye(len(root))
-    lengths = np.linalg.norm(root, axis=0)
-    sizes = []
-    for row in range(len(root)):
-        remaining = np.linalg.norm(rest[row:], axis=0)
-        # What rounding leaves of a large, dependent feature could outweigh a small, independent one.
-        spent = remaining <= DEPENDENT * lengths
-        rest[row:, spent] = remaining[spent] = 0
-        if not remaining.any():
+    r = matrix.copy()
+    q = np.eye(len(matrix))
+    column_norms = np.linalg.norm(matrix, axis=0)
+    pivot_norms = []
+    for row in range(len(matrix)):
+        remaining_norms = np.linalg.norm(r[row:], axis=0)
+        # The rounding error left of a large, dependent feature could outweigh a small, independent feature.
+        dependent = remaining_norms <= DEPENDENCE_TOLERANCE * column_norms
+        r[row:, dependent] = 0
+        remaining_norms[dependent] = 0
+        if not remaining_norms.any():
             break
-        pivot = int(remaining.argmax())
-        mirror = rest[row:, pivot].copy()
-        mirror[0] += np.copysign(remaining[pivot], mirror[0])
-        mirror *= np.sqrt(2) / np.linalg.norm(mirror)
-        rest[row:] -= np.outer(mirror, mirror @ rest[row:])
-        rotation[:, row:] -= np.outer(rotation[:, row:] @ mirror, mirror)
-        sizes.append(remaining[pivot])
-    rank = len(sizes)
-    return rotation[:, :rank], np.array(sizes), rest[:rank] / np.array(sizes)[:, None]
+        pivot = int(remaining_norms.argmax())
+        reflector = r[row:, pivot].copy()
+        reflector[0] += np.copysign(remaining_norms[pivot], reflector[0])
+        reflector *= np.sqrt(2) / np.linalg.norm(reflector)
+        r[row:] -= np.outer(reflector, reflector @ r[row:])
+        q[:, row:] -= np.outer(q[:, row:] @ reflector, reflector)
+        pivot_norms.append(remaining_norms[pivot])
+    rank = len(pivot_norms)
+    scales = np.array(pivot_norms)
+    return _Factorization(q[:, :rank], scales, r[:rank] / scales[:, None])

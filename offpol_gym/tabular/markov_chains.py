@@ -1,4 +1,8 @@
-"""Markov chains, as square matrices whose rows may sum to less than 1."""
+"""Reachability, stationary distributions and sampling for Markov chains.
+
+A chain is a square matrix of transition probabilities. A row may sum to less than 1, because of termination or
+discounting, and probability then *leaks* from that state.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,55 +13,75 @@ Mask = NDArray[np.bool_]
 
 
 def reachable(edges: Mask, sources: Mask) -> Mask:
-    """The sources, and every state that `edges[from, to]` leads to from them."""
-    seen, frontier = sources.copy(), sources
+    """Return a mask of the sources, and of every state that can be reached from them along `edges[from, to]`."""
+    reached = sources.copy()
+    frontier = sources
     while frontier.any():
-        frontier = edges[frontier].any(0) & ~seen
-        seen |= frontier
-    return seen
+        frontier = edges[frontier].any(0) & ~reached
+        reached |= frontier
+    return reached
 
 
-def trapped(chain: Array) -> Mask:
-    """The states from which no probability ever leaks. I - chain is invertible if there are none."""
-    return ~reachable(chain.T > 0, chain.sum(1) < 1 - 1e-12)
+def never_leaks(chain: Array) -> Mask:
+    """Return a mask of the states from which no path leads to a leak. If there are none, I - chain is invertible."""
+    leaks = chain.sum(1) < 1 - 1e-12
+    return ~reachable(chain.T > 0, leaks)
 
 
 def stationary(chain: Array, start: Array) -> Array:
-    """The long-run share of steps spent in each state, exactly 0 where visits stop."""
-    edges, states = chain > 0, np.arange(len(chain))
-    backward = np.ascontiguousarray(edges.T)
+    """Return the stationary distribution that the behavior's chain reaches from the distribution `start`.
+
+    It is exactly 0 in transient and unreachable states.
+
+    Raises:
+        ValueError: if more than one recurrent class can be reached.
+    """
+    edges = chain > 0
+    reversed_edges = np.ascontiguousarray(edges.T)
+    states = np.arange(len(chain))
+
+    # Move the anchor downstream until it is recurrent, that is, until every state that it leads to also leads back.
     anchor = int(start.argmax())
     while True:
-        ahead, behind = reachable(edges, states == anchor), reachable(backward, states == anchor)
-        if not (ahead & ~behind).any():
+        descendants = reachable(edges, states == anchor)
+        ancestors = reachable(reversed_edges, states == anchor)
+        no_way_back = descendants & ~ancestors
+        if not no_way_back.any():
             break
-        anchor = int(states[ahead & ~behind][-1])
-    elsewhere = reachable(edges, start > 0) & ~behind
-    if elsewhere.any():
+        anchor = int(states[no_way_back][-1])
+
+    cut_off = reachable(edges, start > 0) & ~ancestors
+    if cut_off.any():
         raise ValueError(
             f"the behavior has no single long-run distribution: state {anchor} and state "
-            f"{elsewhere.argmax()} can each be reached, and no action leads from one to the other. "
+            f"{cut_off.argmax()} can each be reached, and no action leads from one to the other. "
             "If they end the episode, send the transitions into them to termination instead"
         )
-    result = np.zeros(len(chain))
-    result[ahead] = _balance(chain[np.ix_(ahead, ahead)])
-    return result
+    distribution = np.zeros(len(chain))
+    distribution[descendants] = _state_reduction(chain[np.ix_(descendants, descendants)])
+    return distribution
 
 
-def _balance(chain: Array) -> Array:
-    """State reduction (Grassmann, Taksar and Heyman). It never subtracts, so rare states stay accurate."""
+def _state_reduction(chain: Array) -> Array:
+    """Return an irreducible chain's stationary distribution, and overwrite `chain`.
+
+    This is the algorithm of Grassmann, Taksar and Heyman. It never subtracts, so rare states stay accurate.
+    """
     for n in range(len(chain) - 1, 0, -1):
         chain[:n, n] /= chain[n, :n].sum()
-        into = np.flatnonzero(chain[:n, n])
-        chain[into, :n] += np.outer(chain[into, n], chain[n, :n])
-    share = np.ones(len(chain))
+        predecessors = np.flatnonzero(chain[:n, n])
+        chain[predecessors, :n] += np.outer(chain[predecessors, n], chain[n, :n])
+    weights = np.ones(len(chain))
     for n in range(1, len(chain)):
-        share[n] = share[:n] @ chain[:n, n]
-        share[: n + 1] /= share[: n + 1].max()
-    return share / share.sum()
+        weights[n] = weights[:n] @ chain[:n, n]
+        weights[: n + 1] /= weights[: n + 1].max()  # prevents overflow
+    return weights / weights.sum()
 
 
 def cumulative(probabilities: Array) -> Array:
-    """A table for sampling: a uniform draw u picks the first entry above u, as `Generator.choice` does."""
-    total = probabilities.cumsum(-1)
-    return total / total[..., -1:]
+    """Return the cumulative distribution along the last axis, for sampling.
+
+    A uniform random number u selects the first entry above u, as in `Generator.choice`.
+    """
+    sums = probabilities.cumsum(-1)
+    return sums / sums[..., -1:]

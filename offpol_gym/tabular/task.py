@@ -1,11 +1,11 @@
-"""The tables that define a prediction problem."""
+"""`TabularTask`, an off-policy prediction problem on a finite MDP, with its exact solutions."""
 
 from __future__ import annotations
 
 import hashlib
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,38 +14,47 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.tabular import exact, linear_systems, tables
 from offpol_gym.tabular.layout import Layout
-from offpol_gym.tabular.linear_systems import Matrices
+from offpol_gym.tabular.linear_systems import ExpectedUpdate, Matrices
 
 
 class TabularTask(tables.Tables):
-    """A finite MDP with a behaviour policy and K predictions, solved exactly.
+    """A finite MDP with a behavior policy, linear features and K predictions, solved exactly.
 
-    With S states, A actions and d features:
+    Each prediction is a general value function (GVF), with its own target policy, cumulant, discount and interest.
+    `TabularEnv(task)` samples the task. Shapes below are for S states, A actions and d features.
+
+    The task stores its tables read-only and in sparse form, by the possible outcomes of each state and action. Its
+    `outcome_probs` and `next_states` are (S, A, outcomes), and its `cumulants` and `discounts` are (K, S, A, outcomes).
 
     Args:
-        transitions: (S, A, S) next-state probabilities, or (S, A, S + 1) with termination last.
-        behavior: (A,) or (S, A) action probabilities.
-        targets: (A,), (S, A) or (K, S, A). A row may be all zeros where interest is 0.
-        cumulants: a number, (S, A), the shape of `transitions`, or that shape with K in front.
-            Axes of length 1 broadcast.
-        discounts: like `cumulants`, in [0, 1]. Termination always has discount 0.
-        start: (S,) start probabilities. Uniform by default.
-        features: `"tabular"` or (S, d).
-        interest: a number, (S,) or (K, S).
-        next_states: makes the tables sparse. `transitions[s, a, o]` is then the chance of moving to
-            `next_states[s, a, o]`, where S stands for termination.
-        initial_weights: (d,) or (K, d), where learners start. Zeros by default.
-        name, action_names, prediction_names, layout: for pictures and messages.
+        transitions: the next-state probabilities, (S, A, S), or (S, A, S + 1) with termination last.
+        behavior: the behavior policy's action probabilities, (A,) or (S, A).
+        targets: the target policies' action probabilities, (A,), (S, A) or (K, S, A). This sets K. A row may be all
+            zeros in a state where the interest is 0.
+        cumulants: the signal that each prediction sums, such as the reward. It is a number, (S, A), the shape of
+            `transitions`, or that shape with K in front. Axes of length 1 broadcast.
+        discounts: the discounts, in [0, 1], in any shape that `cumulants` may have. Termination always has discount 0.
+        start: the start-state probabilities, (S,). They are uniform by default.
+        features: an (S, d) table of features, or `"tabular"` for one-hot features.
+        interest: how much each state matters to each prediction. It is a number, (S,) or (K, S), and at least 0.
+        next_states: the next state of each outcome, for giving the tables in sparse form. `transitions[s, a, o]` is
+            then the probability of moving to `next_states[s, a, o]`, where S stands for termination.
+        initial_weights: the weights that learners start from, (d,) or (K, d). They are zeros by default.
+        name: the task's name in pictures and messages.
+        action_names: a name for each action, for pictures and messages.
+        prediction_names: a name for each prediction.
+        layout: where pictures draw the states.
 
     Attributes:
         true_values: (K, S), each prediction's exact value in each state.
-        behavior_distribution: (S,), the share of its steps that the behaviour takes from each state.
-        features: (S, d).
-        rho: (K, S, A), the ratios π / b.
-        episodic: whether the behaviour's episodes end.
+        behavior_distribution: (S,), the behavior policy's stationary distribution: its share of steps from each state.
+        features: (S, d), each state's feature vector.
+        rho: (K, S, A), the importance sampling ratios π / b.
+        episodic: whether the behavior policy's episodes end.
 
-    The tables are stored sparsely and read-only: `outcome_probs` and `next_states` are (S, A, outcomes),
-    and `cumulants` and `discounts` have K in front.
+    Raises:
+        ValueError: if a table is invalid or too large, the behavior policy does not cover a target policy, or the
+            values do not exist.
     """
 
     def __init__(
@@ -67,58 +76,87 @@ class TabularTask(tables.Tables):
         layout: Layout = None,
     ) -> None:
         behavior = tables.dense("behavior", behavior)
-        probs, following = tables.outcomes(transitions, next_states, behavior)
+        outcome_probs, next_states = tables.outcome_tables(transitions, next_states, behavior)
         targets = tables.dense("targets", targets)
-        states, actions, _ = probs.shape
-        count = max(1, len(targets)) if targets.ndim == 3 else 1
-        tables.check_size(states, count * probs.size)
-        self.num_states, self.num_actions, self.num_predictions = states, actions, count
-        self.name, self.layout = tables.text(name), layout
-        self.action_names = tables.names("action_names", action_names, actions, "action")
-        self.prediction_names = tables.names("prediction_names", prediction_names, count, "prediction")
+        self.num_states, self.num_actions, _ = outcome_probs.shape
+        self.num_predictions = max(1, len(targets)) if targets.ndim == 3 else 1
+        tables.check_size(self.num_states, self.num_predictions * outcome_probs.size)
 
-        axes = tables.PREDICTION_STATE_ACTION
-        self.interest = tables.shaped("interest", interest, (count, states), {0: (), 1: (1,), 2: (0, 1)})
-        valid = np.isfinite(self.interest) & (self.interest >= 0)
-        tables.refuse(~valid, axes, "interest must be finite and >= 0", self.interest)
-        behavior = tables.shaped("behavior", behavior, (states, actions), {1: (1,), 2: (0, 1)})
-        self.behavior = tables.probabilities("behavior", behavior, axes[1:])
-        targets = tables.shaped("targets", targets, (count, states, actions), {1: (2,), 2: (1, 2), 3: (0, 1, 2)})
-        self.targets = tables.probabilities("targets", targets, axes, may_be_empty=self.interest == 0)
-        start = tables.shaped("start", [1 / states] if start is None else start, (states,), {1: (0,)})
-        self.start = tables.probabilities("start", start, ["state"])
+        self.name = tables.name_to_str(name)
+        self.layout = layout
+        self.action_names = tables.checked_names("action_names", action_names, self.num_actions, "action")
+        self.prediction_names = tables.checked_names(
+            "prediction_names", prediction_names, self.num_predictions, "prediction"
+        )
+        self._set_state_tables(interest, behavior, targets, start)
+        self._set_outcome_tables(outcome_probs, next_states, cumulants, discounts)
+        self._solve()
 
-        forms = {0: (), 2: (1, 2), 3: (1, 2, 3), 4: (0, 1, 2, 3)}
-        cumulants = tables.shaped("cumulants", cumulants, (count, *probs.shape), forms)
-        discounts = tables.shaped("discounts", discounts, (count, *probs.shape), forms)
-        tables.refuse(~np.isfinite(cumulants), axes, "cumulants must be finite", cumulants)
-        tables.refuse(~((discounts >= 0) & (discounts <= 1)), axes, "discounts must be in [0, 1]", discounts)
-        possible = np.argsort(probs == 0, axis=-1, kind="stable")[..., : (probs > 0).sum(-1).max()]
-        self.outcome_probs = np.take_along_axis(probs, possible, -1)
-        self.next_states = np.take_along_axis(following, possible, -1)
-        self.cumulants = np.take_along_axis(cumulants, possible[None], -1)
-        self.discounts = np.take_along_axis(discounts, possible[None], -1) * (self.next_states < states)
+        self.features = tables.feature_table(features, self.num_states)
+        weights_shape = (self.num_predictions, self.features.shape[1])
+        if initial_weights is None:
+            initial_weights = np.zeros(weights_shape)
+        self.initial_weights = tables.weight_table("initial_weights", initial_weights, weights_shape)
+        self._freeze()
 
+    def _set_state_tables(self, interest: ArrayLike, behavior: Array, targets: Array, start: ArrayLike | None) -> None:
+        """Check and store the tables that say what holds in a state, before any transition."""
+        per_state = {"S": self.num_states}
+        per_action = {"S": self.num_states, "A": self.num_actions}
+        per_prediction = {"K": self.num_predictions}
+
+        self.interest = tables.broadcast_table("interest", interest, per_prediction | per_state, ["", "S", "KS"])
+        is_valid = np.isfinite(self.interest) & (self.interest >= 0)
+        tables.raise_if_any(~is_valid, tables.PREDICTION_AXES, "interest must be finite and >= 0", self.interest)
+
+        behavior = tables.broadcast_table("behavior", behavior, per_action, ["A", "SA"])
+        self.behavior = tables.checked_probabilities("behavior", behavior, tables.TRANSITION_AXES)
+
+        targets = tables.broadcast_table("targets", targets, per_prediction | per_action, ["A", "SA", "KSA"])
+        self.targets = tables.checked_probabilities("targets", targets, tables.PREDICTION_AXES, self.interest == 0)
+
+        if start is None:
+            start = np.full(self.num_states, 1 / self.num_states)
+        start = tables.broadcast_table("start", start, per_state, ["S"])
+        self.start = tables.checked_probabilities("start", start, ["state"])
+
+    def _set_outcome_tables(
+        self, outcome_probs: Array, next_states: NDArray[np.intp], cumulants: ArrayLike, discounts: ArrayLike
+    ) -> None:
+        """Check and store the tables that have an entry for each outcome, without the outcomes that can't happen."""
+        sizes = {"K": self.num_predictions, "S": self.num_states, "A": self.num_actions, "O": outcome_probs.shape[-1]}
+        forms = ["", "SA", "SAO", "KSAO"]
+        cumulants = tables.broadcast_table("cumulants", cumulants, sizes, forms)
+        discounts = tables.broadcast_table("discounts", discounts, sizes, forms)
+        axes = tables.PREDICTION_AXES
+        tables.raise_if_any(~np.isfinite(cumulants), axes, "cumulants must be finite", cumulants)
+        tables.raise_if_any(~((discounts >= 0) & (discounts <= 1)), axes, "discounts must be in [0, 1]", discounts)
+
+        # Sort the possible outcomes to the front, and keep as many as any state and action has.
+        most_outcomes = (outcome_probs > 0).sum(-1).max()
+        kept = np.argsort(outcome_probs == 0, axis=-1, kind="stable")[..., :most_outcomes]
+        self.outcome_probs = np.take_along_axis(outcome_probs, kept, -1)
+        self.next_states = np.take_along_axis(next_states, kept, -1)
+        self.cumulants = np.take_along_axis(cumulants, kept[None], -1)
+        continues = self.next_states < self.num_states
+        self.discounts = np.take_along_axis(discounts, kept[None], -1) * continues
+
+    def _solve(self) -> None:
+        """Compute and store the exact solutions that don't depend on the features."""
         self.behavior_distribution = exact.behavior_distribution(self)
         tables.check_predictions(self)
         self.rho = self.targets / np.where(self.targets > 0, self.behavior, 1.0)
         self.episodic = bool(self.behavior_distribution @ exact.termination(self) > 0)
         self.true_values = exact.true_values(self)
-        weights = self.behavior_distribution * self.interest
-        self.error_weights = weights / weights.sum(1, keepdims=True)
-        self.features = tables.feature_table(features, states)
-        shape = (count, self.features.shape[1])
-        initial = np.zeros(shape) if initial_weights is None else initial_weights
-        self.initial_weights = tables.weight_table("initial_weights", initial, shape)
-        self._freeze()
+        state_weights = self.behavior_distribution * self.interest
+        self.error_weights = state_weights / state_weights.sum(1, keepdims=True)
 
     def _freeze(self) -> None:
-        self._solved: dict[tuple[float, str], list[linear_systems.ExpectedUpdate]] = {}
-        for table in vars(self).values():
-            if isinstance(table, np.ndarray):
-                table.flags.writeable = False  # an edit would leave the solutions stale
+        """Empty the cache of expected updates, and make the tables read-only."""
+        self._solved: dict[tuple[float, str], list[ExpectedUpdate]] = {}
+        tables.make_arrays_read_only(self)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self._freeze()
 
@@ -129,15 +167,19 @@ class TabularTask(tables.Tables):
         )
 
     def with_features(self, features: ArrayLike | str) -> Self:
-        """The same task under other features, with zero initial weights."""
+        """Return the same task with other features, and with initial weights of zero.
+
+        Args:
+            features: an (S, d) table, or `"tabular"` for one-hot features.
+        """
         table = tables.feature_table(features, self.num_states)
-        initial = np.zeros((self.num_predictions, table.shape[1]))
+        initial_weights = np.zeros((self.num_predictions, table.shape[1]))
         task = type(self).__new__(type(self))
-        task.__setstate__({**vars(self), "features": table, "initial_weights": initial})
+        task.__setstate__({**vars(self), "features": table, "initial_weights": initial_weights})
         return task
 
     def fingerprint(self) -> str:
-        """A hash of the tables that define the task."""
+        """Return a SHA-256 hash, in hexadecimal, of the tables that define the task."""
         digest = hashlib.sha256()
         dynamics = (self.outcome_probs, self.next_states, self.start, self.behavior)
         predictions = (self.targets, self.cumulants, self.discounts, self.interest)
@@ -146,26 +188,41 @@ class TabularTask(tables.Tables):
         return digest.hexdigest()
 
     def value_error(self, w: ArrayLike) -> float:
-        """The root mean squared value error, averaged over predictions: the paper's RVE, or TRVE if K > 1."""
-        weights = self._weights(w)
+        """Compute the root mean squared value error: the RVE of Ghiassian et al. (2018), or their TRVE if K > 1.
+
+        States are weighted by the behavior policy's stationary distribution times the interest.
+
+        Args:
+            w: the weights, (K, d), or (d,) to use the same for every prediction.
+
+        Returns:
+            The mean of the predictions' errors. It is infinite if the weights have diverged.
+        """
+        weights = self._checked_weights(w)
         with np.errstate(all="ignore"):
             errors = weights @ self.features.T - self.true_values
             total = float(np.sqrt(np.vecdot(errors * errors, self.error_weights)).sum())
         return math.inf if math.isnan(total) else total / self.num_predictions
 
     def best_weights(self) -> Array:
-        """The (K, d) weights with the least value error that the features allow."""
+        """Return the (K, d) weights with the least value error that the features allow."""
         units = linear_systems.units_of(self.features)
         return np.array([exact.value_residual(self, k).minimizer(units) for k in range(self.num_predictions)])
 
     def matrices(self, lam: float = 0.0, weighting: str = "excursion", prediction: int | str | None = None) -> Matrices:
-        """`A`, `b` and `C`, of shapes (d, d), (d,) and (d, d). The expected TD(λ) update is b - Aw.
-
-        `prediction` is an index or a name, and may be left out if there is only one.
+        """Compute A and b of one prediction's expected TD(λ) update b - Aw, and the features' second moment C.
 
         >>> task = TabularTask([[[1.0]]], behavior=[1], targets=[1], cumulants=3, discounts=0.5, features=[[2.0]])
         >>> task.matrices()
         Matrices(A=array([[2.]]), b=array([6.]), C=array([[4.]]))
+
+        Args:
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+            prediction: the prediction's index or name. It may be left out if there is only one.
+
+        Returns:
+            A named tuple of `A`, `b` and `C`, with shapes (d, d), (d,) and (d, d).
         """
         count = self.num_predictions
         if prediction is None and count > 1:
@@ -173,59 +230,107 @@ class TabularTask(tables.Tables):
         if isinstance(prediction, str):
             prediction = self.prediction_names.index(checks.choice("prediction", prediction, self.prediction_names))
         k = 0 if prediction is None else checks.integer("prediction", prediction, 0, count - 1)
-        return self._updates(lam, weighting)[k].matrices()
+        return self._expected_updates(lam, weighting)[k].matrices()
 
     def fixed_point(self, lam: float = 0.0, weighting: str = "excursion") -> Array:
-        """The (K, d) weights at which the expected TD(λ) update is zero.
+        """Solve for the TD(λ) fixed point, at which the expected update b - Aw is zero.
 
-        If there are several, those of least norm once each feature is divided by its largest absolute value.
+        If there are several, this gives the one of least norm once each feature is divided by its largest absolute
+        value.
+
+        Args:
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states. `"excursion"` is the behavior policy's distribution, as in off-policy
+                TD. `"emphatic"` is that of emphatic TD. `"alternative-life"` is the distribution that the target policy
+                would have from the start of an episode, and needs an episodic task.
+
+        Returns:
+            The weights, of shape (K, d).
+
+        Raises:
+            ValueError: if there is no fixed point.
         """
-        return np.array([update.fixed_point() for update in self._updates(lam, weighting)])
+        return np.array([update.fixed_point() for update in self._expected_updates(lam, weighting)])
 
     def mspbe(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
-        """The mean squared projected Bellman error (b - Aw)ᵀC⁺(b - Aw), averaged over predictions."""
-        return self._mean(w, lam, weighting, lambda update, row: update.projected.squared(row))
+        """Return the mean squared projected Bellman error (MSPBE), (b - Aw)ᵀC⁺(b - Aw), averaged over predictions.
+
+        Args:
+            w: the weights, (K, d) or (d,).
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+        """
+        return self._mean_over_predictions(ExpectedUpdate.mspbe, w, lam, weighting)
 
     def root_mspbe(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
-        """The root of each prediction's MSPBE, averaged over predictions as the value error is."""
-        return self._mean(w, lam, weighting, lambda update, row: update.projected.squared(row) ** 0.5)
+        """Return the square root of each prediction's MSPBE, averaged over predictions as the value error is.
+
+        Args:
+            w: the weights, (K, d) or (d,).
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+        """
+        return self._mean_over_predictions(ExpectedUpdate.root_mspbe, w, lam, weighting)
 
     def neu(self, w: ArrayLike, lam: float = 0.0, weighting: str = "excursion") -> float:
-        """The squared norm of the expected update, ‖b - Aw‖², averaged over predictions."""
-        return self._mean(w, lam, weighting, linear_systems.ExpectedUpdate.neu)
+        """Return the norm of the expected update (NEU), which is ‖b - Aw‖², averaged over predictions.
+
+        Args:
+            w: the weights, (K, d) or (d,).
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+        """
+        return self._mean_over_predictions(ExpectedUpdate.neu, w, lam, weighting)
 
     def eigenvalues(self, lam: float = 0.0, weighting: str = "excursion") -> list[NDArray[np.complex128]]:
-        """For each prediction, the eigenvalues of A in the expected update b - Aw, by rising real part.
+        """Compute the eigenvalues of A in the expected TD(λ) update b - Aw.
 
-        Directions in which TD never moves w are left out, so dependent features add no zeros.
+        Directions in which TD never moves w are left out, so linearly dependent features add no zeros.
+
+        Args:
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+
+        Returns:
+            An array for each prediction, sorted by increasing real part.
         """
-        return [update.eigenvalues() for update in self._updates(lam, weighting)]
+        return [update.eigenvalues() for update in self._expected_updates(lam, weighting)]
 
     def is_stable(self, lam: float = 0.0, weighting: str = "excursion") -> bool:
-        """Whether the expected TD(λ) update converges for a small enough step size."""
-        return all(update.is_stable() for update in self._updates(lam, weighting))
+        """Return whether every prediction's expected TD(λ) update converges for a small enough step size.
 
-    def _updates(self, lam: float, weighting: str) -> list[linear_systems.ExpectedUpdate]:
-        key = (checks.number("lam", lam, 0, 1), checks.choice("weighting", weighting, exact.WEIGHTINGS))
-        updates = self._solved.get(key)
+        Args:
+            lam: the trace decay λ, in [0, 1].
+            weighting: the weighting of states, as in `fixed_point`.
+        """
+        return all(update.is_stable() for update in self._expected_updates(lam, weighting))
+
+    def _expected_updates(self, lam: float, weighting: str) -> list[ExpectedUpdate]:
+        """Return each prediction's expected update. The last result is cached, since loops ask for it at every step."""
+        lam = checks.number("lam", lam, 0, 1)
+        weighting = checks.choice("weighting", weighting, exact.WEIGHTINGS)
+        updates = self._solved.get((lam, weighting))
         if updates is None:
-            updates = [exact.expected_update(self, k, *key) for k in range(self.num_predictions)]
-            self._solved = {key: updates}  # loops ask for the same one at every step
+            updates = [exact.expected_update(self, k, lam, weighting) for k in range(self.num_predictions)]
+            self._solved = {(lam, weighting): updates}
         return updates
 
-    def _weights(self, w: ArrayLike) -> Array:
-        ready = type(w) is np.ndarray and w.dtype == np.float64  # a run asks at every step, so spare it the copy
-        weights, shape = np.asarray(w) if ready else tables.dense("w", w), self.initial_weights.shape
+    def _checked_weights(self, w: ArrayLike) -> Array:
+        """Return (K, d) weights. A float64 array is not copied, since a run asks for its error at every step."""
+        weights = w if type(w) is np.ndarray and w.dtype == np.float64 else tables.dense("w", w)
+        shape = self.initial_weights.shape
         if weights.shape == shape:
             return weights
         if weights.shape == shape[1:]:
             return np.broadcast_to(weights, shape)
         raise ValueError(f"w must have shape {shape} or {shape[1:]}, got {weights.shape}")
 
-    def _mean(
-        self, w: ArrayLike, lam: float, weighting: str, score: Callable[[linear_systems.ExpectedUpdate, Array], float]
+    def _mean_over_predictions(
+        self, error: Callable[[ExpectedUpdate, Array], float], w: ArrayLike, lam: float, weighting: str
     ) -> float:
-        updates, weights = self._updates(lam, weighting), self._weights(w)
+        """Return the mean of `error(update, weights)` over the predictions, or infinity if it is NaN."""
+        updates = self._expected_updates(lam, weighting)
+        weights = self._checked_weights(w)
         with np.errstate(all="ignore"):
-            total = sum(map(score, updates, weights))
+            total = sum(map(error, updates, weights))
         return math.inf if math.isnan(total) else total / self.num_predictions

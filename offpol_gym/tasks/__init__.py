@@ -1,4 +1,7 @@
-"""The built-in tasks. Each builder returns tables; `TabularEnv` samples them."""
+"""The built-in tabular tasks. Each has a builder that returns a `TabularTask`, which `TabularEnv` samples.
+
+A builder's arguments are those of `gym.make`, and `offpol list` prints the first line of its docstring.
+"""
 
 import inspect
 from collections.abc import Callable
@@ -11,7 +14,7 @@ from offpol_gym.tasks.classic import baird, boyan, random_walk
 from offpol_gym.tasks.collision import collision
 from offpol_gym.tasks.four_rooms import four_rooms, high_variance_four_rooms
 
-Task = TabularTask | LinearQuadraticTask  # whatever has exact solutions
+Task = TabularTask | LinearQuadraticTask  # any task with exact solutions
 
 BUILDERS: dict[str, Callable[..., TabularTask]] = {
     "Collision": collision,
@@ -24,14 +27,19 @@ BUILDERS: dict[str, Callable[..., TabularTask]] = {
 
 
 def arguments(task: TabularTask | str) -> list[str]:
-    """The keyword arguments that `build` takes for this task."""
+    """Return the names of the keyword arguments that `build` takes for this task."""
     if isinstance(task, TabularTask):
         return ["features"]
     return list(inspect.signature(BUILDERS[checks.choice("task", task, BUILDERS)]).parameters)
 
 
 def build(task: TabularTask | str, /, **args: Any) -> TabularTask:
-    """The built-in task of that name, or a ready task with any `features=` applied."""
+    """Build the task that an env's arguments describe.
+
+    Args:
+        task: the name of a built-in task, or a task that is already built.
+        **args: the arguments of that task's builder. A task that is already built takes only `features`.
+    """
     allowed = arguments(task)
     for key in args:
         if key not in allowed:
@@ -39,4 +47,5 @@ def build(task: TabularTask | str, /, **args: Any) -> TabularTask:
             raise ValueError(f"{name} has no argument {key!r}; it takes {', '.join(allowed)}")
     if isinstance(task, str):
         return BUILDERS[task](**args)
-    return task if args.get("features") is None else task.with_features(args["features"])
+    features = args.get("features")
+    return task if features is None else task.with_features(features)
