@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offpol_gym.checks import Array
 
@@ -66,7 +67,7 @@ def solve_sparse(matrix: sparray, b: Array, units: Array) -> Array:
     return w if np.isfinite(w).all() else np.full_like(b, np.inf)
 
 
-def _is_solution(matrix: Array | sparray, w: Array, b: Array) -> bool:
+def _is_solution(matrix: Array | sparray, w: NDArray[np.floating], b: Array) -> bool:
     return bool(abs(matrix @ w - b).max(initial=0) <= _RESIDUAL_TOLERANCE * abs(b).max(initial=0))
 
 

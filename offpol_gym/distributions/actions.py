@@ -31,7 +31,7 @@ class Actions:
         bounded: whether all the bounds are finite.
         inner_low: (size,). A component at or below this is on its lower bound.
         inner_high: (size,). A component at or above this is on its upper bound.
-        inner_bounds: the last two as a list of pairs, which is faster to loop over.
+        inner: a list of each component's (inner_low, inner_high), which is faster to loop over.
     """
 
     def __init__(self, space: object) -> None:
@@ -69,7 +69,7 @@ class Actions:
         low_tolerance, high_tolerance = np.minimum(rounding * magnitudes, _MAX_TOLERANCE * widths)
         self.inner_low = self.low + low_tolerance
         self.inner_high = self.high - high_tolerance
-        self.inner_bounds = list(zip(self.inner_low.tolist(), self.inner_high.tolist(), strict=True))
+        self.inner = list(zip(self.inner_low.tolist(), self.inner_high.tolist(), strict=True))
         # Rescaling from [-1, 1] can overshoot either bound by the rounding error of the larger one.
         overshoot = np.maximum(low_tolerance, high_tolerance)
         self._outer_bounds = list(zip((self.low - overshoot).tolist(), (self.high + overshoot).tolist(), strict=True))

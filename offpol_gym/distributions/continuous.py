@@ -165,7 +165,7 @@ class Gaussian(_BoxDistribution):
         if len(point) > _MAX_SIZE_FOR_PYTHON_LOOP or mean.ndim > 1 or std.ndim > 1:
             return super().log_at(point)
         total = 0.0
-        for i, (inner_low, inner_high) in enumerate(self.actions.inner_bounds):
+        for i, (inner_low, inner_high) in enumerate(self.actions.inner):
             x = point.item(i)
             mu = mean.item(i % mean.size)  # a parameter may have one entry for all the components
             sigma = std.item(i % std.size)
@@ -222,7 +222,7 @@ class Uniform(_BoxDistribution):
         self._log_volume = float(self._log_widths.sum())
 
     def log_at(self, point: Array) -> float:
-        for x, (inner_low, inner_high) in zip(point.tolist(), self.actions.inner_bounds, strict=True):
+        for x, (inner_low, inner_high) in zip(point.tolist(), self.actions.inner, strict=True):
             if not inner_low < x < inner_high:
                 return -math.inf
         return -self._log_volume

@@ -3,7 +3,7 @@
 A plain eigensolver loses every eigenvalue below 1e-16 of the largest, and with it the sign that decides stability.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -44,7 +44,7 @@ def eigenvalues(left: Array, right: Array) -> Spectrum:
     return np.sort_complex(values)
 
 
-def _by_decreasing_magnitude(values: NDArray[np.inexact]) -> Spectrum:
+def _by_decreasing_magnitude(values: NDArray[Any]) -> Spectrum:
     return values[np.argsort(-abs(values))].astype(np.complex128)
 
 

@@ -63,7 +63,9 @@ def check_size(states: int = 0, entries: int = 0) -> None:
         raise ValueError(f"a table of this task needs {entries:,} entries; the limit is {MAX_ENTRIES:,}")
 
 
-def raise_if_any(invalid: NDArray[np.bool_], axes: Sequence[str], problem: str, values: Array | None = None) -> None:
+def raise_if_any(
+    invalid: NDArray[np.bool_] | np.bool_, axes: Sequence[str], problem: str, values: Array | None = None
+) -> None:
     """Raise a `ValueError` that names the first invalid entry of a table, if there is one.
 
     Args:
