@@ -193,32 +193,32 @@ class TabularEnv(RenderableEnv):
         row = self._steps.get(transition)
         if row is None:
             row = self._transition_row(state, action, outcome)
+        next_state, reward, behavior_prob, target_probs, rho, cumulants, discounts = row
 
-        next_state = row.next_state
         self._state = next_state
         self._previous = transition
         self._clock += 1
         self._moves.append(transition)
 
         obs, info = self._observe(next_state)
-        info["behavior_prob"] = row.behavior_prob
-        info["target_probs"] = row.target_probs.copy()
-        info["rho"] = row.rho.copy()
-        info["cumulants"] = row.cumulants.copy()
-        info["discounts"] = row.discounts.copy()
+        info["behavior_prob"] = behavior_prob
+        info["target_probs"] = target_probs.copy()
+        info["rho"] = rho.copy()
+        info["cumulants"] = cumulants.copy()
+        info["discounts"] = discounts.copy()
         if self.opens_window:
             self.render()
         terminated = next_state == task.num_states
-        return obs, row.reward, terminated, False, info
+        return obs, reward, terminated, False, info
 
     def _observe(self, state: int) -> tuple[Array, dict[str, Any]]:
         """Return a state's observation, and the keys of `info` that describe the state."""
-        row = self._arrivals[state]
-        return row.features.copy(), {
+        features, behavior_policy, target_policies, interest = self._arrivals[state]
+        return features.copy(), {
             "state": state,
-            "behavior_policy": row.behavior_policy.copy(),
-            "target_policies": row.target_policies.copy(),
-            "interest": row.interest.copy(),
+            "behavior_policy": behavior_policy.copy(),
+            "target_policies": target_policies.copy(),
+            "interest": interest.copy(),
         }
 
     def _transition_row(self, state: int, action: int, outcome: int) -> _TransitionRow:
