@@ -2,86 +2,141 @@
 
 import argparse
 import contextlib
-from typing import Any
+from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from offpol_agents.cli import arguments
-from offpol_agents.cli.watching import QUIT_KEYS, with_help
+from offpol_agents.cli import building
+from offpol_agents.cli.help_bar import QUIT_KEYS, help_text, with_help_bar
 from offpol_agents.wrappers.base import Env
-from offpol_gym import TabularTask
-from offpol_gym.rendering import canvas as ink
-from offpol_gym.rendering.canvas import pygame
+from offpol_gym import TabularEnv, TabularTask
+from offpol_gym.rendering import colors
+from offpol_gym.rendering.canvas import Surface, blank_surface, draw_text, pygame
 from offpol_gym.rendering.scenes import Scene
 from offpol_gym.rendering.viewer import Window
 
-_ARROWS = {"up": "up", "down": "down", "left": "left", "right": "right", "retreat": "left", "move on": "right"}
-_PER_PREDICTION = ("interest", "target_probs", "rho", "cumulants", "discounts")
-_PANEL = 400
+_ARROW_KEYS = {"Up": pygame.K_UP, "Down": pygame.K_DOWN, "Left": pygame.K_LEFT, "Right": pygame.K_RIGHT}
+_ARROW_OF_ACTION = {"up": "Up", "down": "Down", "left": "Left", "right": "Right", "retreat": "Left", "move on": "Right"}
 
-
-class Game:
-    def __init__(self, env: Env, seed: int) -> None:
-        self.env, self.world = env, env.get_wrapper_attr("unwrapped")
-        self.task = self.world.task
-        self.scene = Scene(self.task)
-        self.info, self.over = env.reset(seed=seed)[1], False
-        names = self.task.action_names
-        self.actions = {pygame.K_0 + a: a for a in range(min(len(names), 10))}
-        arrows: dict[int, str] = {}
-        for a, name in enumerate(names):
-            if name in _ARROWS and _ARROWS[name] not in arrows.values():  # two names may ask for one key
-                arrows[a] = _ARROWS[name]
-        self.actions |= {getattr(pygame, f"K_{key.upper()}"): a for a, key in arrows.items()}
-        moves = [f"{arrows.get(a, str(a)).title()}: {name}" for a, name in enumerate(names)]
-        if len(names) >= 4:
-            moves = ["Arrows: move"] if len(arrows) == len(names) else [f"0-{min(len(names) - 1, 9)}: act"]
-        self.help = "     ".join(
-            [*moves, *["Tab: prediction"] * (self.task.num_predictions > 1), "R: reset", "Q: quit"]
-        )
-
-    def press(self, key: int) -> None:
-        if key == pygame.K_r or (self.over and key in self.actions):
-            self.info, self.over = self.env.reset()[1], False
-        elif key in self.actions:
-            _, _, terminated, truncated, self.info = self.env.step(self.actions[key])
-            self.over = terminated or truncated
-        elif key == pygame.K_TAB:
-            self.world.prediction = (self.world.prediction + 1) % self.task.num_predictions
-
-    def frame(self) -> ink.Surface:
-        (left, height), chosen = self.scene.size, self.world.prediction
-        surface = ink.blank((left + _PANEL, height))
-        surface.blit(self.scene.frame(self.world.moment()), (0, 0))
-        ink.write(surface, "info", (left, 24), 18)
-        lines = {name: self.info.get(name) for name in ("state", "behavior_policy", "behavior_prob")}
-        lines[f"target_policies[{chosen}]"] = self.info["target_policies"][chosen]
-        for row, (name, value) in enumerate(lines.items()):
-            ink.write(surface, name, (left, 62 + 26 * row), 13, ink.MUTED)
-            ink.write(surface, _numbers(value), (left + 140, 62 + 26 * row), 13, width=_PANEL - 156)
-        for column, name in enumerate(("k", *_PER_PREDICTION)):
-            x = left + (4, 56, 136, 204, 266, 346)[column]
-            ink.write(surface, name, (x, 186), 13, ink.MUTED, "center")
-            rows = min(8, (height - 220) // 26)
-            for k in range(chosen // rows * rows, min(self.task.num_predictions, (chosen // rows + 1) * rows)):
-                value = self.info[name][k] if name in self.info else None if column else k
-                color = ink.TARGET if k == chosen else ink.INK
-                ink.write(surface, _numbers(value), (x, 212 + 26 * (k % rows)), 13, color, "center")
-        return with_help(surface, self.help, "episode over: move to start the next" * self.over)
-
-
-def _numbers(value: Any) -> str:
-    if value is None:
-        return "·"
-    return "  ".join(f"{round(number, 3):.4g}" if round(number, 3) else f"{number:.1g}" for number in np.ravel(value))
+_PANEL_WIDTH = 400
+_ROW_HEIGHT = 26
+# The table has a row for each prediction. These are the centres of its columns, from the panel's left edge.
+_COLUMN_CENTERS = {"k": 4, "interest": 56, "target_probs": 136, "rho": 204, "cumulants": 266, "discounts": 346}
 
 
 def play(args: argparse.Namespace) -> None:
-    env = arguments.make_env(args)
-    if not isinstance(task := arguments.task_of(env), TabularTask):
+    """Open a window in which keys choose the actions."""
+    env = building.make_env(args)
+    task = building.task_of(env)
+    if not isinstance(task, TabularTask):
         raise ValueError(f"play has a key for each action, and those of {task.name} are continuous. Try offpol watch")
     game = Game(env, args.seed)
-    with contextlib.closing(Window(game.task.name)) as window:
-        while not set(keys := window.show(game.frame(), 30)) & set(QUIT_KEYS):
+    with contextlib.closing(Window(task.name)) as window:
+        while True:
+            keys = window.show(game.frame(), 30)
+            if QUIT_KEYS.intersection(keys):
+                return
             for key in keys:
                 game.press(key)
+
+
+class Game:
+    """A tabular env that is driven by the keyboard, and drawn with its latest `info` beside it.
+
+    Attributes:
+        base_env: the env without its wrappers.
+        info: the `info` of the latest step or reset.
+        episode_over: whether the next move starts a new episode.
+        help: the line that lists the keys.
+    """
+
+    def __init__(self, env: Env, seed: int) -> None:
+        self._env = env
+        self.base_env = cast(TabularEnv, env.unwrapped)
+        self._task = self.base_env.task
+        self._scene = Scene(self._task)
+        _, self.info = env.reset(seed=seed)
+        self.episode_over = False
+
+        action_names = self._task.action_names
+        arrows = _assign_arrows(action_names)
+        self._action_of_key = {pygame.K_0 + action: action for action in range(min(len(action_names), 10))}
+        self._action_of_key |= {_ARROW_KEYS[arrow]: action for action, arrow in arrows.items()}
+        keys = _describe_action_keys(action_names, arrows)
+        if self._task.num_predictions > 1:
+            keys.append("Tab: prediction")
+        self.help = help_text([*keys, "R: reset"])
+
+    def press(self, key: int) -> None:
+        """Act on a key."""
+        if key == pygame.K_r or (self.episode_over and key in self._action_of_key):
+            _, self.info = self._env.reset()
+            self.episode_over = False
+        elif key in self._action_of_key:
+            _, _, terminated, truncated, self.info = self._env.step(self._action_of_key[key])
+            self.episode_over = terminated or truncated
+        elif key == pygame.K_TAB:
+            self.base_env.prediction = (self.base_env.prediction + 1) % self._task.num_predictions
+
+    def frame(self) -> Surface:
+        """Draw the env, with the panel of `info` on its right and the help bar beneath."""
+        scene_width, height = self._scene.size
+        surface = blank_surface((scene_width + _PANEL_WIDTH, height))
+        surface.blit(self._scene.frame(self.base_env.moment()), (0, 0))
+        draw_text(surface, "info", (scene_width, 24), 18)
+        self._draw_state_and_policies(surface, scene_width)
+        self._draw_prediction_table(surface, scene_width)
+        status = "episode over: move to start the next" if self.episode_over else ""
+        return with_help_bar(surface, self.help, status)
+
+    def _draw_state_and_policies(self, surface: Surface, left: int) -> None:
+        selected = self.base_env.prediction
+        entries = {name: self.info.get(name) for name in ("state", "behavior_policy", "behavior_prob")}
+        entries[f"target_policies[{selected}]"] = self.info["target_policies"][selected]
+        for row, (name, value) in enumerate(entries.items()):
+            y = 62 + _ROW_HEIGHT * row
+            draw_text(surface, name, (left, y), 13, colors.MUTED)
+            draw_text(surface, _format_numbers(value), (left + 140, y), 13, max_width=_PANEL_WIDTH - 156)
+
+    def _draw_prediction_table(self, surface: Surface, left: int) -> None:
+        """Draw the entries of `info` that have a number for each prediction, for the page with the selected one."""
+        selected = self.base_env.prediction
+        rows_per_page = min(8, (surface.get_height() - 220) // _ROW_HEIGHT)
+        first = selected - selected % rows_per_page
+        page = range(first, min(self._task.num_predictions, first + rows_per_page))
+        for name, offset in _COLUMN_CENTERS.items():
+            x = left + offset
+            draw_text(surface, name, (x, 186), 13, colors.MUTED, "center")
+            column = range(self._task.num_predictions) if name == "k" else self.info.get(name)
+            for row, k in enumerate(page):
+                text = _format_numbers(None if column is None else column[k])
+                color = colors.TARGET if k == selected else colors.TEXT
+                draw_text(surface, text, (x, 212 + _ROW_HEIGHT * row), 13, color, "center")
+
+
+def _assign_arrows(action_names: Sequence[str]) -> dict[int, str]:
+    """Give an arrow key to each action whose name suggests one. If two suggest the same key, the first gets it."""
+    arrows: dict[int, str] = {}
+    for action, name in enumerate(action_names):
+        arrow = _ARROW_OF_ACTION.get(name)
+        if arrow is not None and arrow not in arrows.values():
+            arrows[action] = arrow
+    return arrows
+
+
+def _describe_action_keys(action_names: Sequence[str], arrows: dict[int, str]) -> list[str]:
+    """Name each action's key, or sum them up if there are too many to list."""
+    if len(action_names) < 4:
+        return [f"{arrows.get(action, action)}: {name}" for action, name in enumerate(action_names)]
+    if len(arrows) == len(action_names):
+        return ["Arrows: move"]
+    return [f"0-{min(len(action_names) - 1, 9)}: act"]
+
+
+def _format_numbers(numbers: ArrayLike | None) -> str:
+    """Format numbers to three decimals, or to one digit if that would show 0. An entry that `info` lacks is a dot."""
+    if numbers is None:
+        return "·"
+    return "  ".join(f"{round(number, 3):.4g}" if round(number, 3) else f"{number:.1g}" for number in np.ravel(numbers))

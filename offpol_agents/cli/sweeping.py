@@ -5,61 +5,94 @@ import inspect
 import math
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from offpol_agents import study as studies
-from offpol_agents.cli import arguments
+import gymnasium as gym
+
+from offpol_agents import study as study_api
+from offpol_agents.cli import arguments, building
 from offpol_agents.cli.output import print_table
 from offpol_agents.study.report import labels
 from offpol_agents.study.sweeps.opening import DEFAULT_METRIC
+from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_gym.rendering.names import printable
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _final(row: Any) -> str:
-    return f"{row['final']:.4g}" + f" ± {row['final_stderr']:.2g}" * math.isfinite(row["final_stderr"])
-
-
-def _grid(args: argparse.Namespace) -> dict[str, Any]:
-    """The parameters' values. Any other argument of `sweep` must not get in through --param."""
-    given = arguments.parameters(args, several=True)
-    taken = inspect.signature(studies.sweep).parameters.keys() - {*arguments.PARAMETERS, "parameters"}
-    for name in given:
-        if name in taken:
-            raise ValueError(f"--param sets a rule's parameter, and {name!r} is not one")
-    return given
+_METRIC_ALIASES = {"rmspbe": "root_mspbe"}
 
 
 def sweep(args: argparse.Namespace) -> None:
-    env, env_args, features = arguments.sweep_source(args)
-    words = [part for word in args.learners or () for part in word.split(",") if part]
-    learners = None if args.learners is None or words == ["all"] else list(map(arguments.learner_class, words))
+    """Run a sweep, and print the best setting of each learner."""
+    env = arguments.from_file(args.env)
+    features = arguments.from_file(args.features or "")
+    if isinstance(env, gym.Env) or callable(env):  # unlike other commands, it takes an env or a function that makes one
+        env_args = arguments.env_arguments(args)
+    else:
+        env, env_args = building.resolve_env(args)
+    if features is not None:  # a feature function is the sweep's argument, and not the env's
+        del env_args["features"]
     metric = DEFAULT_METRIC if args.metric is None else args.metric.lower().replace("-", "_")
-    table = studies.sweep(
+    summary = study_api.sweep(
         env,
-        learners,
+        _learner_classes(args.learners),
         runs=args.runs,
         steps=args.steps,
-        metric={"rmspbe": "root_mspbe"}.get(metric, metric),
+        metric=_METRIC_ALIASES.get(metric, metric),
         features=features,
         env_args=env_args,
         out=args.out,
         threads=args.threads,
         client=args.scheduler,
-        **_grid(args),
+        **_parameter_grid(args),
     )
-    results, rows = (studies.load_results(args.out), [["learner", "best setting", "final error", "on fresh seeds"]])
-    for index, row in results.best().sort_values("final", kind="stable").iterrows():
-        rows.append([labels.series(results, row), labels.setting(row), _final(row), _final(results.rerun(index))])
-    print_table(rows)
-    wrote = f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}"
+    _print_best_settings(study_api.load_results(args.out))
+    wrote = f"Wrote {len(summary):,} settings to {Path(args.out, 'summary.csv')}"
     print(printable(f"{wrote}. For figures: offpol report {shlex.quote(args.out)}"))
 
 
 def study(args: argparse.Namespace) -> None:
-    table = studies.run_study(args.out, quick=args.quick, threads=args.threads, client=args.scheduler)
-    print(f"Wrote {len(table):,} settings to {Path(args.out, 'summary.csv')}. Drawing the figures...", flush=True)
-    print(f"Wrote {studies.write_report(args.out)}" + " (the quick study, smaller than the paper's)" * args.quick)
+    """Run the paper's study, and write its report."""
+    summary = study_api.run_study(args.out, quick=args.quick, threads=args.threads, client=args.scheduler)
+    print(f"Wrote {len(summary):,} settings to {Path(args.out, 'summary.csv')}. Drawing the figures...", flush=True)
+    note = " (the quick study, smaller than the paper's)" if args.quick else ""
+    print(f"Wrote {study_api.write_report(args.out)}{note}")
 
 
 def report(args: argparse.Namespace) -> None:
-    print("Wrote", studies.write_report(args.folder))
+    """Write the report of a finished sweep."""
+    print("Wrote", study_api.write_report(args.folder))
+
+
+def _learner_classes(flag_values: list[str] | None) -> list[type[LearnerWrapper]] | None:
+    """Return the learners that --learners names, or None for the sweep's default."""
+    if flag_values is None:
+        return None
+    specs = arguments.split_on_commas(flag_values)
+    return None if specs == ["all"] else [building.learner_class(spec) for spec in specs]
+
+
+def _parameter_grid(args: argparse.Namespace) -> dict[str, Any]:
+    """Return the parameters' values, and refuse any other argument of `sweep` that came in through --param."""
+    grid = arguments.parameter_grid(args)
+    reserved = inspect.signature(study_api.sweep).parameters.keys() - {*arguments.PARAMETERS, "parameters"}
+    for name in grid:
+        if name in reserved:
+            raise ValueError(f"--param sets a rule's parameter, and {name!r} is not one")
+    return grid
+
+
+def _print_best_settings(results: study_api.Results) -> None:
+    rows = [["learner", "best setting", "final error", "on fresh seeds"]]
+    for index, best in results.best().sort_values("final", kind="stable").iterrows():
+        rerun = results.rerun(index)
+        rows.append([labels.series_name(results, best), labels.setting(best), _final_error(best), _final_error(rerun)])
+    print_table(rows)
+
+
+def _final_error(row: "pd.Series") -> str:
+    text = f"{row['final']:.4g}"
+    if math.isfinite(row["final_stderr"]):
+        text += f" ± {row['final_stderr']:.2g}"
+    return text

@@ -1,8 +1,13 @@
-"""Parameter sweeps, the paper's study, figures and reports."""
+"""Parameter sweeps, the replication of Ghiassian et al. (2018), and their figures and reports.
+
+`sweep` runs a grid of settings, and `run_study` runs the paper's experiments. Both can write a folder, which
+`load_results` reads for the `plot_` functions, and which `write_report` turns into one HTML page. This package needs
+the `study` extra.
+"""
 
 from offpol_agents.system import extras
 
-extras.require("study")
+extras.require("study")  # before the imports below, so that a missing library gets an error that says what to install
 
 from offpol_agents.study.replication import run_study  # noqa: E402
 from offpol_agents.study.report.page import write_report  # noqa: E402

@@ -1,4 +1,4 @@
-"""The paper's study: its experiments, and then more runs for the claims that they leave undecided."""
+"""Replicate the paper's study: run its experiments, and then add runs for the claims that they leave undecided."""
 
 from __future__ import annotations
 
@@ -21,7 +21,19 @@ def run_study(
     client: Any = None,
     progress: bool = True,
 ) -> pd.DataFrame:
-    """Run every experiment in the paper, or with `quick` a smaller version. Returns the table of settings."""
+    """Run every experiment of Ghiassian et al. (2018), and keep the results in a folder for `write_report`.
+
+    Args:
+        out: the folder for the results. If it holds an unfinished study, that is resumed.
+        quick: whether to run a smaller study, with a fifth of the runs, a quarter of the steps, and half of the second
+            step sizes.
+        threads: the number of threads to run on. By default there is one for each core.
+        client: a `dask.distributed.Client`, or a scheduler's address, to run on in place of threads.
+        progress: whether to show progress on standard error.
+
+    Returns:
+        A table with one row for each setting, as in the folder's summary.csv.
+    """
     quick = checks.flag("quick", quick)
     if quick and progress:
         print(f"{paper.QUICK} It is smaller, so its figures are not the paper's.", file=sys.stderr)
@@ -31,7 +43,10 @@ def run_study(
             f"{out} holds the study of release 0.1, which goes on as it began. It has fewer experiments, and a retreat "
             "ends Collision's episode. Choose another folder for the whole paper",
         )
-        experiments, schedule = earlier.first_study(quick), None
+        experiments = earlier.first_study(quick)
+        schedule = None
     else:
-        experiments, schedule = paper.experiments(quick), runner.Schedule(paper.LOOKS, claims.undecided_rows)
-    return runner.carry_out(kind, experiments, out, threads, client, progress, schedule).summary.copy()
+        experiments = paper.experiments(quick)
+        schedule = runner.Schedule(paper.LOOKS, claims.undecided_rows)
+    results = runner.carry_out(kind, experiments, out, threads, client, progress, schedule)
+    return results.summary.copy()

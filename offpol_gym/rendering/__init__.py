@@ -1,4 +1,9 @@
-"""Pictures of tasks. Only this file, `names`, `text` and `pole_text` can be imported without loading pygame."""
+"""Rendering of the envs, as text, as arrays of pixels or in a window.
+
+An env hands over a `RenderState` or a `PoleRenderState`. `text` and `pole_text` turn it into text, and `scenes` and
+`pole` into a frame, which `viewer` shows or returns. Only this file, `colors`, `names`, `text` and `pole_text` can be
+imported without loading pygame.
+"""
 
 from typing import NamedTuple
 
@@ -6,29 +11,48 @@ RENDER_MODES = ("human", "rgb_array", "ansi")
 
 
 class Move(NamedTuple):
+    """One step of a tabular env. `next_state` equals the number of states if the step terminated the episode."""
+
     state: int
     action: int
     next_state: int
 
 
 class RenderState(NamedTuple):
-    """Everything that changes between frames."""
+    """Everything about a tabular env that changes between frames.
+
+    Attributes:
+        state: the current state. It equals the number of states after termination.
+        trail: the episode's latest states before this one, oldest first.
+        last: the latest step. An unseeded reset keeps it, so that the next frame can say how the episode ended.
+        step: the number of steps since the last seeded reset.
+        prediction: the index of the prediction to show.
+    """
 
     state: int
-    trail: tuple[int, ...]  # the episode's latest states before this one, oldest first
-    last: Move | None  # outlives an unseeded reset, so that the next frame can say how the episode ended
+    trail: tuple[int, ...]
+    last: Move | None
     step: int
     prediction: int
 
 
 class Push(NamedTuple):
-    state: tuple[float, float]  # where the action was chosen
+    """One step of the pole: the state in which the action was chosen, the action, and its importance ratio."""
+
+    state: tuple[float, float]
     action: float
     rho: float
 
 
 class PoleRenderState(NamedTuple):
-    """A `RenderState` for the pole, whose states are an angle and its speed."""
+    """Everything about the pole's env that changes between frames.
+
+    Attributes:
+        state: the current angle and its speed.
+        trail: the episode's latest states before this one, oldest first.
+        last: the episode's latest step, if it has had one.
+        step: the number of steps since the last seeded reset.
+    """
 
     state: tuple[float, float]
     trail: tuple[tuple[float, float], ...]

@@ -1,100 +1,150 @@
-"""Small tasks, as states and arrows. The arrows out of the agent's state stand out."""
+"""Draw a small task as a graph, with a node for each state and an arrow for each transition."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from offpol_gym.rendering import RenderState
-from offpol_gym.rendering import canvas as ink
-from offpol_gym.rendering.canvas import Canvas, Point, curve
-from offpol_gym.rendering.world import World
+from offpol_gym.rendering import RenderState, colors
+from offpol_gym.rendering.canvas import Canvas, Point, Surface, curve, draw_disc, draw_text
+from offpol_gym.rendering.legend import LegendEntry
+from offpol_gym.rendering.world import WorldRenderer
 from offpol_gym.tabular.layout import Graph
 from offpol_gym.tabular.task import TabularTask
 
-_ACTION_COLORS = (ink.BEHAVIOR, ink.TARGET, ink.GOAL, "#CC79A7")
-MAX_STATES, MAX_ACTIONS = 12, len(_ACTION_COLORS)
-_NODE = 16
+_ACTION_COLORS = (colors.BEHAVIOR, colors.TARGET, colors.GOAL, "#CC79A7")
+_FAINT_EDGE_COLOR = "#C5CBD3"
+_NODE_RADIUS = 16
+_MARGIN_X = 12
+_MARGIN_Y = 20
+
+# A task with no layout is drawn as a graph only up to these sizes.
+MAX_STATES = 12
+MAX_ACTIONS = len(_ACTION_COLORS)
 
 
-class GraphWorld(World):
-    SIZE = (736, 240)
-    radius = 11
+def _action_color(action: int) -> str:
+    return _ACTION_COLORS[action % MAX_ACTIONS]
+
+
+class GraphRenderer(WorldRenderer[int]):
+    """Draws states as nodes, in a row unless the task places them. The arrows out of the agent's state are coloured."""
+
+    DEFAULT_SIZE = (736, 240)
+    agent_radius = 11
 
     def __init__(self, task: TabularTask, size: tuple[int, int] | None = None) -> None:
         super().__init__(task, size)
-        count = task.num_states
-        row = tuple(((s + 1) / (count + 1), 0.5) for s in range(count))
-        self.points = task.layout.points if isinstance(task.layout, Graph) else row
+        # Positions are in the unit square, with y upwards.
+        if isinstance(task.layout, Graph):
+            self._positions = task.layout.points
+        else:
+            self._positions = tuple(((state + 1) / (task.num_states + 1), 0.5) for state in range(task.num_states))
 
     def center(self, state: int) -> Point:
-        x, y = self.points[state]
-        return 12 + x * (self.size[0] - 24), 20 + (1 - y) * (self.size[1] - 40)
+        x, y = self._positions[state]
+        width, height = self.size
+        return _MARGIN_X + x * (width - 2 * _MARGIN_X), _MARGIN_Y + (1 - y) * (height - 2 * _MARGIN_Y)
 
-    def variant(self, moment: RenderState) -> tuple[int]:
-        return (moment.state,)
+    def background_key(self, render_state: RenderState) -> int:
+        return render_state.state
 
-    def _exit(self, state: int) -> Point:
-        """Where termination is drawn: beyond the ends of a row, or under the state."""
-        (x, y), last = self.center(state), self.task.num_states - 1
-        gap = min(80, (self.size[0] - 24) / (last + 2))
-        return (x + gap, y) if state == last else (x - gap, y) if state == 0 else (x, y + 70)
+    def draw_background(self, canvas: Canvas, agent_state: int) -> None:
+        task = self.task
+        transitions = [
+            (state, action, int(task.next_states[state, action, outcome]))
+            for state, action, outcome in np.argwhere(task.outcome_probs > 0).tolist()
+        ]
+        for state, action, next_state in transitions:
+            if np.count_nonzero(task.outcome_probs[state, action]) <= 2:  # more would be a tangle
+                self._draw_edge(canvas, state, action, next_state, _FAINT_EDGE_COLOR, width=1.2)
+        for state, action, next_state in transitions:
+            if next_state == task.num_states:
+                x, y = self._terminal_center(state)
+                canvas.rect(colors.WALL, x - 9, y - 9, 18, 18, corner_radius=3)
+            if state == agent_state:
+                self._draw_edge(canvas, state, action, next_state, _action_color(action), width=2)
+        for state in range(task.num_states):
+            center = self.center(state)
+            canvas.circle(colors.WALL, center, _NODE_RADIUS)
+            canvas.circle(colors.START if task.start[state] else colors.WHITE, center, _NODE_RADIUS - 2)
+            canvas.text(str(state), center, 12)
 
-    def _edge(self, canvas: Canvas, s: int, a: int, following: int, color: str, width: float) -> None:
-        start = self.center(s)
-        if following == s:
-            angles, below = np.linspace(0, math.tau, 24), self.points[s][1] < 0.3
-            size = 9 + 3 * (a % 2 + a // 2) * (not below)
-            middle = start[1] + (_NODE + size - 6) * (1 if below else -1)
-            points = [
-                (start[0] + size * math.sin(t), middle + size * math.cos(t) * (-1 if below else 1)) for t in angles
-            ]
-        else:
-            end = self._exit(s) if following == self.task.num_states else self.center(following)
-            apart = abs(following - s) if following < self.task.num_states and start[1] == end[1] else 0
-            bend = 7 * (2 * a - self.task.num_actions + 1)
-            if apart:  # along a row, arcs must clear the states in between
-                bend = min(60, 12 + 9 * apart + 5 * a) if apart > 1 else 5 + 6 * a
-                bend *= -1 if self.points[s][1] > 0.6 and following < s else 1
-            clearance = _NODE + 1 if following < self.task.num_states else 11
-            points = [point for point in curve(start, end, bend) if math.dist(point, end) > clearance]
-        points = [point for point in points if math.dist(point, start) > _NODE - 1]
-        if len(points) > 1:
-            canvas.arrow(color, points, width, 4 + 2 * width, dashed=self.task.action_names[a] == "dashed")
-
-    def paint(self, canvas: Canvas, *variant: Any) -> None:
-        (state,), task = variant, self.task
-        outcomes = [(int(s), int(a), int(o)) for s, a, o in np.argwhere(task.outcome_probs > 0)]
-        for s, a, o in outcomes:
-            if np.count_nonzero(task.outcome_probs[s, a]) <= 2:  # more would be a tangle
-                self._edge(canvas, s, a, task.next_states[s, a, o], "#C5CBD3", 1.2)
-        for s, a, o in outcomes:
-            if task.next_states[s, a, o] == task.num_states:
-                x, y = self._exit(s)
-                canvas.rect(ink.WALL, x - 9, y - 9, 18, 18, 3)
-            if s == state:
-                self._edge(canvas, s, a, task.next_states[s, a, o], _ACTION_COLORS[a % MAX_ACTIONS], 2)
-        for s in range(task.num_states):
-            canvas.circle(ink.WALL, self.center(s), _NODE)
-            canvas.circle(ink.HALLWAY if task.start[s] else ink.FLOOR, self.center(s), _NODE - 2)
-            canvas.text(str(s), self.center(s), 12)
-
-    def draw(self, moment: RenderState) -> ink.Surface:
-        surface = super().draw(moment._replace(trail=()))  # a trail would hide the states' numbers
-        if moment.state < self.task.num_states:
-            ink.write(surface, str(moment.state), self.center(moment.state), 12, ink.FLOOR, "center")
-        elif moment.last is not None:
-            ink.stamp(surface, ink.disc(5, ink.AGENT, rim=1), self._exit(moment.last.state))
+    def draw(self, render_state: RenderState) -> Surface:
+        surface = super().draw(render_state._replace(trail=()))  # a trail would hide the states' numbers
+        state = render_state.state
+        if state < self.task.num_states:
+            draw_text(surface, str(state), self.center(state), 12, colors.WHITE, "center")
+        elif render_state.last is not None:
+            draw_disc(surface, colors.AGENT, self._terminal_center(render_state.last.state), radius=5, rim=1)
         return surface
 
-    def legend(self, moment: RenderState) -> list[tuple[str, str, str]]:
-        task, s = self.task, moment.state
-        entries = [("disc", ink.AGENT, "agent"), ("square", ink.HALLWAY, "start")]
-        entries += [("square", ink.WALL, "end")] * task.episodic
-        for a, name in enumerate(task.action_names):
-            if s < task.num_states:
-                name += f": b {task.behavior[s, a]:.2g}, π {task.targets[moment.prediction, s, a]:.2g}"
-                if pays := task.outcome_probs[s, a] @ task.cumulants[moment.prediction, s, a]:
-                    name += f", pays {pays:.2g}".replace("-", "−")
-            entries.append(("arrow", _ACTION_COLORS[a % MAX_ACTIONS], name))
+    def legend(self, render_state: RenderState) -> list[LegendEntry]:
+        entries = [LegendEntry("disc", colors.AGENT, "agent"), LegendEntry("square", colors.START, "start")]
+        if self.task.episodic:
+            entries.append(LegendEntry("square", colors.WALL, "end"))
+        for action in range(self.task.num_actions):
+            entries.append(LegendEntry("arrow", _action_color(action), self._action_caption(render_state, action)))
         return entries
+
+    def _action_caption(self, render_state: RenderState, action: int) -> str:
+        """Name an action, with its two probabilities and its expected cumulant in the agent's state."""
+        task = self.task
+        state = render_state.state
+        k = render_state.prediction
+        caption = task.action_names[action]
+        if state == task.num_states:
+            return caption
+        caption += f": b {task.behavior[state, action]:.2g}, π {task.targets[k, state, action]:.2g}"
+        expected_cumulant = task.outcome_probs[state, action] @ task.cumulants[k, state, action]
+        if expected_cumulant:
+            caption += f", pays {expected_cumulant:.2g}".replace("-", "−")
+        return caption
+
+    def _terminal_center(self, state: int) -> Point:
+        """Return where termination from a state is drawn: beyond the ends of a row, or else under the state."""
+        x, y = self.center(state)
+        gap = min(80, (self.size[0] - 2 * _MARGIN_X) / (self.task.num_states + 1))
+        if state == self.task.num_states - 1:
+            return x + gap, y
+        if state == 0:
+            return x - gap, y
+        return x, y + 70
+
+    def _draw_edge(self, canvas: Canvas, state: int, action: int, next_state: int, color: str, width: float) -> None:
+        path = self._self_loop(state, action) if next_state == state else self._arc(state, action, next_state)
+        start = self.center(state)
+        path = [point for point in path if math.dist(point, start) > _NODE_RADIUS - 1]
+        if len(path) > 1:
+            dashed = self.task.action_names[action] == "dashed"  # as in Baird's counterexample
+            canvas.arrow(color, path, width, head_length=4 + 2 * width, dashed=dashed)
+
+    def _self_loop(self, state: int, action: int) -> list[Point]:
+        """Return a circle above the node, or below a node that is near the bottom of the picture."""
+        x, y = self.center(state)
+        _, unit_y = self._positions[state]
+        if unit_y < 0.3:
+            radius = 9
+            outwards = 1
+        else:
+            radius = 9 + 3 * (action % 2 + action // 2)  # so that the loops of different actions don't all coincide
+            outwards = -1
+        loop_y = y + outwards * (_NODE_RADIUS + radius - 6)
+        angles = np.linspace(0, math.tau, 24)
+        return [(x + radius * math.sin(angle), loop_y - outwards * radius * math.cos(angle)) for angle in angles]
+
+    def _arc(self, state: int, action: int, next_state: int) -> list[Point]:
+        """Return a curve that stops short of the next state. Each action bends by a different amount."""
+        terminates = next_state == self.task.num_states
+        start = self.center(state)
+        end = self._terminal_center(state) if terminates else self.center(next_state)
+        in_one_row = not terminates and start[1] == end[1]
+        if in_one_row:  # the arc must clear the states in between
+            distance = abs(next_state - state)
+            bend = min(60, 12 + 9 * distance + 5 * action) if distance > 1 else 5 + 6 * action
+            _, unit_y = self._positions[state]
+            if unit_y > 0.6 and next_state < state:
+                bend = -bend
+        else:
+            bend = 7 * (2 * action - self.task.num_actions + 1)
+        clearance = 11 if terminates else _NODE_RADIUS + 1
+        return [point for point in curve(start, end, bend) if math.dist(point, end) > clearance]

@@ -1,105 +1,132 @@
-"""Windows, and the choice between showing a frame and returning it."""
+"""Show frames in a window (the `human` render mode), or return them as arrays (`rgb_array`)."""
 
 import os
 import sys
 import weakref
 from collections.abc import Callable
-from typing import Any
 
 import gymnasium as gym
+import numpy as np
+from numpy.typing import NDArray
 
 from offpol_gym.rendering.canvas import Surface, pygame, to_array
 from offpol_gym.rendering.names import printable
 
 _NO_DISPLAY = 'there is no display for a window: use render_mode="rgb_array", or offpol watch ... --gif FILE'
-_windows: "weakref.WeakSet[Window]" = weakref.WeakSet()
+_open_windows: "weakref.WeakSet[Window]" = weakref.WeakSet()
 
 
 class NoDisplayError(gym.error.Error, RuntimeError):
-    pass
+    """A window was asked for on a machine that has no display."""
 
 
 def _start_display() -> None:
-    """With no screen, SDL quietly falls back on an invisible one. Accept that only if it was asked for."""
-    chosen = os.environ.get("SDL_VIDEODRIVER")
-    if sys.platform == "linux" and not (chosen or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")):
+    """Initialise pygame's display, or raise `NoDisplayError`.
+
+    With no screen, SDL quietly falls back on an invisible one. That is accepted only if SDL_VIDEODRIVER asks for it.
+    """
+    requested_driver = os.environ.get("SDL_VIDEODRIVER")
+    needs_x11 = sys.platform == "linux" and not requested_driver and not os.environ.get("WAYLAND_DISPLAY")
+    if needs_x11 and not os.environ.get("DISPLAY"):
         raise NoDisplayError(_NO_DISPLAY)
-    only_x11 = sys.platform == "linux" and not (chosen or os.environ.get("WAYLAND_DISPLAY"))
     try:
-        if only_x11:  # or SDL would also try Wayland, which prints an error of its own
+        if needs_x11:  # or SDL would also try Wayland, which prints an error of its own
             os.environ["SDL_VIDEODRIVER"] = "x11"
         pygame.display.init()
     except pygame.error:
         raise NoDisplayError(_NO_DISPLAY) from None
     finally:
-        if only_x11:
+        if needs_x11:
             del os.environ["SDL_VIDEODRIVER"]
-    if not chosen and pygame.display.get_driver() in ("offscreen", "dummy"):
+    if not requested_driver and pygame.display.get_driver() in ("offscreen", "dummy"):
         raise NoDisplayError(_NO_DISPLAY)
 
 
-def _close_all() -> None:
-    for window in list(_windows):
+def _close_all_windows() -> None:
+    for window in list(_open_windows):
         window.close()
 
 
 class Window:
-    """One of possibly several windows. It never calls `pygame.quit()`, which would end the others."""
+    """A window that opens with its first frame.
+
+    Several can be open at once, so it never calls `pygame.quit()`, which would close the others.
+    """
 
     def __init__(self, title: str) -> None:
         _start_display()
-        self._title, self._clock = f"{printable(title)} - offpol-gym", pygame.time.Clock()
-        self._window: Any = None
-        self._keys: list[int] = []
-        self.dismissed = False
+        self._title = f"{printable(title)} - offpol-gym"
+        self._clock = pygame.time.Clock()
+        self._window: pygame.Window | None = None
+        self._pressed_keys: list[int] = []
+        self.close_requested = False
 
     def show(self, surface: Surface, fps: float) -> list[int]:
-        """Show a frame, and return the keys pressed since the last. Closing the window ends the program."""
+        """Show a frame, at no more than `fps` frames a second, and return the keys pressed since the previous one.
+
+        Raises:
+            SystemExit: if the user has closed any of the windows.
+        """
         if self._window is None:
             _start_display()
             self._window = pygame.Window(self._title, surface.get_size())
-            _windows.add(self)
-            pygame.register_quit(_close_all)  # another env may quit pygame; the next frame then reopens
+            _open_windows.add(self)
+            pygame.register_quit(_close_all_windows)  # another env may quit pygame; the next frame then reopens
         self._window.get_surface().blit(surface, (0, 0))
         self._window.flip()
         self._clock.tick(fps)
         for event in pygame.event.get():  # there is one queue for all windows
-            for window in _windows:
-                window.receive(event, self._window)
-        if any(window.dismissed for window in _windows):
-            _close_all()
+            recipient = getattr(event, "window", None) or self._window
+            for window in _open_windows:
+                window.handle_event(event, recipient)
+        if any(window.close_requested for window in _open_windows):
+            _close_all_windows()
             raise SystemExit(0)
-        keys, self._keys = self._keys, []
+        keys = self._pressed_keys
+        self._pressed_keys = []
         return keys
 
-    def receive(self, event: Any, default: Any) -> None:
-        """Take the event if it is this window's. One that names no window is `default`'s."""
-        if (getattr(event, "window", None) or default) is not self._window:
+    def handle_event(self, event: pygame.event.Event, recipient: "pygame.Window") -> None:
+        """Record a key press or a request to close, if `recipient` is this window."""
+        if recipient is not self._window:
             return
         if event.type in (pygame.QUIT, pygame.WINDOWCLOSE):
-            self.dismissed = True
+            self.close_requested = True
         elif event.type == pygame.KEYDOWN:
-            self._keys.append(event.key)
+            self._pressed_keys.append(event.key)
 
     def close(self) -> None:
+        """Close the window. Showing another frame reopens it."""
         if self._window is not None:
             self._window.destroy()
-        self._window, self.dismissed = None, False
-        _windows.discard(self)
+        self._window = None
+        self.close_requested = False
+        _open_windows.discard(self)
 
 
 class Viewer:
-    def __init__(self, title: str, frame: Callable[..., Surface]) -> None:
-        self._title, self.frame = title, frame
+    """Implements `render()` for the two modes that draw pictures.
+
+    Args:
+        title: the window's title.
+        draw_frame: a function from a render state to its frame.
+    """
+
+    def __init__(self, title: str, draw_frame: Callable[..., Surface]) -> None:
+        self._title = title
+        self._draw_frame = draw_frame
         self._window: Window | None = None
 
-    def render(self, mode: str, fps: float, *subject: Any) -> Any:
+    def render(self, mode: str, fps: float, render_state: object) -> NDArray[np.uint8] | None:
+        """Draw a frame, and return its pixels in `rgb_array` mode. In `human` mode, show it in the window."""
         if mode == "rgb_array":
-            return to_array(self.frame(*subject))
-        self._window = self._window or Window(self._title)
-        self._window.show(self.frame(*subject), fps)
+            return to_array(self._draw_frame(render_state))
+        if self._window is None:
+            self._window = Window(self._title)
+        self._window.show(self._draw_frame(render_state), fps)
         return None
 
     def close(self) -> None:
+        """Close the window, if there is one."""
         if self._window is not None:
             self._window.close()

@@ -97,8 +97,8 @@ def test_the_demo_shows_the_papers_headline(offpol):
     ],
 )
 def test_mistakes_get_one_line(offpol, line, message):
-    said = offpol(line, status=2)
-    assert message in said and said.count("\n") == 1
+    stderr = offpol(line, status=2)
+    assert message in stderr and stderr.count("\n") == 1
 
 
 def test_numbers():
@@ -109,8 +109,8 @@ def test_a_missing_extra_says_how_to_install_it():
     code = (
         "import sys; sys.modules['numba'] = None; from offpol_agents.cli import main; sys.exit(main(['report', 'x']))"
     )
-    said = python("-c", code).stderr
-    assert said.endswith("pip install numba\n") and said.count("\n") == 1
+    stderr = python("-c", code).stderr
+    assert stderr.endswith("pip install numba\n") and stderr.count("\n") == 1
 
 
 @pytest.mark.skipif("sys.platform != 'linux'")
@@ -125,9 +125,18 @@ def test_with_no_display_a_gif_works_and_a_window_explains(tmp_path):
 
 
 def test_watch_keys(monkeypatch):
-    script = [[], [pygame.K_UP], [pygame.K_SPACE], [], [pygame.K_RIGHT], [pygame.K_3], [pygame.K_TAB], [pygame.K_q]]
+    key_presses = [
+        [],
+        [pygame.K_UP],
+        [pygame.K_SPACE],
+        [],
+        [pygame.K_RIGHT],
+        [pygame.K_3],
+        [pygame.K_TAB],
+        [pygame.K_q],
+    ]
     seen, progress = [], watching.ShowLearning.progress
-    monkeypatch.setattr(Window, "show", lambda *_: script.pop(0))
+    monkeypatch.setattr(Window, "show", lambda *_: key_presses.pop(0))
     monkeypatch.setattr(watching.ShowLearning, "progress", lambda env: seen.append(progress(env)) or seen[-1])
     assert main(["watch", "fourrooms", "td"]) == 0
     assert [frame.moment.step for frame in seen] == [0, 10, 30, 30, 30, 31, 31, 31]
@@ -138,12 +147,12 @@ def test_play_keys():
     game = playing.Game(make("FourRooms"), 0)
     for key in (pygame.K_UP, pygame.K_RIGHT):
         game.press(key)
-    assert game.world.cells[game.info["state"]] == (1, 1) and game.info["rho"][0] == 4
+    assert game.base_env.cells[game.info["state"]] == (1, 1) and game.info["rho"][0] == 4
     game = playing.Game(make("Collision"), 0)
     game.press(pygame.K_LEFT)
-    assert game.over and game.frame()
+    assert game.episode_over and game.frame()
     game.press(pygame.K_RIGHT)
-    assert game.info["state"] < 4 and not game.over
+    assert game.info["state"] < 4 and not game.episode_over
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,8 @@ from PIL import Image
 import offpol_agents as agents
 from offpol_agents.cli import main
 from offpol_agents.view import scales
-from offpol_agents.view.pole import LEARNED, TRUE
-from offpol_gym.rendering import canvas as ink
+from offpol_agents.view.pole import LEARNED_BOX, TRUE_BOX
+from offpol_gym.rendering import canvas, colors
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.viewer import Window
 
@@ -35,7 +35,7 @@ def test_the_pole_leans_with_its_angle():
     env, places = make("LinearQuadratic", render_mode="rgb_array"), []
     for angle in (-0.3, 0, 0.3):
         env.reset(options={"state": (angle, 0)})
-        places.append(columns_of(env.render()[:320, :240], ink.AGENT).mean())
+        places.append(columns_of(env.render()[:320, :240], colors.AGENT).mean())
     assert places[0] + 20 < places[1] < places[2] - 20
     assert env.step(np.float32([1]))[3] and env.render().shape == (384, 768, 3)
 
@@ -58,16 +58,16 @@ def test_the_maps_agree_only_at_the_true_weights():
         env = agents.ShowLearning(agents.TD(make("LinearQuadratic"), 0.01, initial_weights=weights))
         env.reset(seed=0)
         frame = env.render()
-        assert (abs(inside(frame, LEARNED) - inside(frame, TRUE)).mean() < 0.1) == agree
+        assert (abs(inside(frame, LEARNED_BOX) - inside(frame, TRUE_BOX)).mean() < 0.1) == agree
     # Leaning right costs less while moving left, which is at the bottom. Viridis grows greener with the value.
-    assert inside(frame, TRUE)[225, 200, 1] > inside(frame, TRUE)[45, 200, 1] + 30
+    assert inside(frame, TRUE_BOX)[225, 200, 1] > inside(frame, TRUE_BOX)[45, 200, 1] + 30
 
 
 def test_divergence_is_drawn():
     env = agents.ShowLearning(agents.TD(make("LinearQuadratic"), 100.0))
     with pytest.warns(agents.DivergenceWarning):
         agents.run(env, 100)
-    assert tuple(inside(env.render(), LEARNED)[-3, 3]) == scales.DIVERGED
+    assert tuple(inside(env.render(), LEARNED_BOX)[-3, 3]) == scales.DIVERGED
 
 
 def test_a_view_needs_true_values():
@@ -98,6 +98,6 @@ def test_watch(offpol, tmp_path, monkeypatch):
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 3
     keys, frames = [[pygame.K_SPACE], [pygame.K_TAB], [pygame.K_RIGHT], [pygame.K_q]], []
-    monkeypatch.setattr(Window, "show", lambda _, frame, fps: frames.append(ink.to_array(frame)) or keys.pop(0))
+    monkeypatch.setattr(Window, "show", lambda _, frame, fps: frames.append(canvas.to_array(frame)) or keys.pop(0))
     assert offpol("watch linearquadratic gtd")[0] == 0
     assert (frames[1] == frames[2]).all() and (frames[2] != frames[3]).any()

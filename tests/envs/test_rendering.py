@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from offpol_gym import TabularEnv, task_from_toy_text
-from offpol_gym.rendering import canvas
+from offpol_gym.rendering import canvas, colors
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.scenes import Scene
 
@@ -27,7 +27,7 @@ def check_agent_follows_state(env):
         env.reset(options={"state": state})
         world, frame = world_of(env)
         centers = np.array([world.center(s) for s in range(env.unwrapped.task.num_states)])
-        assert np.linalg.norm(centers - where(frame, canvas.AGENT).mean(0), axis=1).argmin() == state
+        assert np.linalg.norm(centers - where(frame, colors.AGENT).mean(0), axis=1).argmin() == state
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -48,7 +48,7 @@ def test_up_is_up_and_right_is_right():
     env.reset()
     for action in (1, 0, 3):
         env.step(action)
-        spots.append(where(world_of(env)[1], canvas.AGENT).mean(0))
+        spots.append(where(world_of(env)[1], colors.AGENT).mean(0))
     assert np.sign(np.diff(spots, axis=0).round(-1)).tolist() == [[0, -1], [1, 0]]
 
 
@@ -58,9 +58,9 @@ def test_the_chosen_prediction_sets_the_region_and_goal():
     for k, side, goal in ((0, [-1, 1], (5, 1)), (5, [1, -1], (8, 4))):
         env.unwrapped.prediction = k
         world, frame = world_of(env)
-        assert np.sign(where(frame, canvas.REGION).mean(0) - 256).tolist() == side
-        assert abs(where(frame, canvas.GOAL).mean(0) - world.center(env.unwrapped.cells.index(goal))).max() < 5
-        assert len(np.unique(where(frame, canvas.SKEWED) // 256, axis=0)) == 4  # one in each quadrant
+        assert np.sign(where(frame, colors.REGION).mean(0) - 256).tolist() == side
+        assert abs(where(frame, colors.GOAL).mean(0) - world.center(env.unwrapped.cells.index(goal))).max() < 5
+        assert len(np.unique(where(frame, colors.SKEWED) // 256, axis=0)) == 4  # one in each quadrant
 
 
 def test_collision_says_how_the_episode_ended():
@@ -70,7 +70,7 @@ def test_collision_says_how_the_episode_ended():
             env.reset(options={"state": 7})
             env.step(action)
         assert ending in text.render()
-        frames.append(where(world_of(picture)[1][:150], canvas.BEHAVIOR).mean(0))
+        frames.append(where(world_of(picture)[1][:150], colors.BEHAVIOR).mean(0))
     assert frames[0][0] > 680 > frames[1][0]  # a burst at the wall, then an arrow back along the corridor
 
 
@@ -83,7 +83,7 @@ def test_a_retreat_that_continues_points_to_where_it_lands():
             *_, terminated, _, info = env.step(1)
         assert not terminated and f"retreated to state {info['state']}" in text.render()
         world, frame = world_of(picture)
-        tip = where(frame[:125], canvas.BEHAVIOR)[:, 0].min()
+        tip = where(frame[:125], colors.BEHAVIOR)[:, 0].min()
         assert abs(tip - world.center(info["state"])[0]) < 8
         landings.add(info["state"])
     assert landings == {0, 1, 2, 3}
@@ -121,7 +121,7 @@ def test_closing_one_env_leaves_the_others_window():
     first.close()
     second.step(0)
     assert window(second) is kept
-    assert len(where(canvas.to_array(kept.get_surface()), canvas.AGENT)) > 100
+    assert len(where(canvas.to_array(kept.get_surface()), colors.AGENT)) > 100
     second.close()
 
 
@@ -135,7 +135,7 @@ def test_pictures_survive_another_env_quitting_pygame():
     cartpole.render()
     cartpole.close()
     pygame.quit()
-    canvas.label.cache_clear()
+    canvas.text_image.cache_clear()
     assert_array_equal(drawn.render(), before)
     shown.step(0)
     assert window(shown).size == Scene(shown.unwrapped.task).size

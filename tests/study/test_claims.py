@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from offpol_agents.study.report.claims import catalog, grids, intervals, language
-from offpol_agents.study.report.claims.language import Claim, Measure, Pick
+from offpol_agents.study.report.claims.language import Claim, LearnerSpec, Measure
 from offpol_agents.study.sweeps import paper
 from offpol_agents.wrappers import BASELINES, PAPER_LEARNERS
 
@@ -24,9 +24,9 @@ def bell(runs):
     [(0.9, BELOW, "holds"), (1.1, BELOW, "does not hold"), (1.01, BELOW, "undecided"), (1, (0.8, 1.2), "holds")],
 )
 def test_verdicts_follow_students_interval(mean, allowed, verdict):
-    found = intervals.judge(mean + 0.1 * bell(100), np.ones(100), allowed, [100])
-    assert found.verdict == verdict
-    assert_allclose(np.array(found.interval) - mean, 0.01 * stats.t.ppf([0.025, 0.975], 99), rtol=0.06)
+    judgement = intervals.judge(mean + 0.1 * bell(100), np.ones(100), allowed, [100])
+    assert judgement.verdict == verdict
+    assert_allclose(np.array(judgement.interval) - mean, 0.01 * stats.t.ppf([0.025, 0.975], 99), rtol=0.06)
 
 
 def test_each_look_pays_for_the_others_even_if_they_never_come():
@@ -49,8 +49,8 @@ def test_runs_are_paired():
 def test_too_few_or_diverged_runs_decide_nothing():
     for first in ([0.1, 0.2], [0.1] * 9 + [np.inf]):
         for terms in (np.asarray, intervals.squared_deviations):
-            found = intervals.judge(np.array(first), 1.0 + np.arange(len(first)), BELOW, [len(first)], terms)
-            assert found[1:] == (None, "undecided")
+            judgement = intervals.judge(np.array(first), 1.0 + np.arange(len(first)), BELOW, [len(first)], terms)
+            assert judgement[1:] == (None, "undecided")
 
 
 NULLS = {
@@ -73,17 +73,17 @@ def test_under_the_null_the_looks_together_miss_at_most_one_time_in_twenty(null)
 def test_the_quantities_of_a_grid():
     # Three step sizes, each with two values of β. The plots' scale ends at 1.15.
     means = np.array([0.9, 0.85, 0.11, 0.1, 0.115, np.inf])
-    grid = grids.Scored(np.tile(means[:, None], 5), np.repeat([0.25, 0.5, 1], 2), np.tile([0.2, 0.8], 3), 1.0)
+    grid = grids.GridScores(np.tile(means[:, None], 5), np.repeat([0.25, 0.5, 1], 2), np.tile([0.2, 0.8], 3), 1.0)
     expected = {
-        language.LOST: 1 / 6,
-        language.GOOD: 3 / 6,
+        language.DIVERGED: 1 / 6,
+        language.GOOD_SETTINGS: 3 / 6,
         language.GOOD_ALPHAS: 2,
         language.WORKING_ALPHAS: 2,
         language.MEDIAN: (0.115 + 0.85) / 2,
         language.BEST_ALPHA: -1,
         language.BEST_BETA: 0.8,
     }
-    assert {quantity: grids.value(quantity, grid, np.full((1, 5), 0.2))[0] for quantity in expected} == pytest.approx(
+    assert {quantity: grids.compute(quantity, grid, np.full((1, 5), 0.2))[0] for quantity in expected} == pytest.approx(
         expected
     )
 
@@ -91,11 +91,13 @@ def test_the_quantities_of_a_grid():
 def test_a_difference_that_one_run_makes_is_undecided():
     steady, once, always = (np.full((4, 20), 0.1) for _ in range(3))
     once[0, 0] = always[0] = np.inf
-    claim = Claim(paper.ROOMS, Measure(language.LOST), Pick("TD"), "<", Pick("ETD"))
+    claim = Claim(paper.ROOMS, Measure(language.DIVERGED), LearnerSpec("TD"), "<", LearnerSpec("ETD"))
 
     def judged(*scores):
-        figures, found = grids.judge(claim, [grids.Scored(runs, np.ones(4), np.ones(4), 1.0) for runs in scores])
-        return figures, found.verdict
+        figures, judgement = grids.judge(
+            claim, [grids.GridScores(runs, np.ones(4), np.ones(4), 1.0) for runs in scores]
+        )
+        return figures, judgement.verdict
 
     assert judged(steady, once) == ([0, 0.25], "undecided")
     assert judged(steady, always) == ([0, 0.25], "holds")
@@ -115,7 +117,7 @@ def test_statements_and_their_sentences():
 
 def test_every_figure_of_results_has_a_claim_about_known_learners():
     """The paper has 62 figures. The first four and the nineteenth show tasks."""
-    sources = " ".join(source for _, places in catalog.cited().values() for source in places)
+    sources = " ".join(source for _, places in catalog.citations().values() for source in places)
     assert set(map(int, re.findall(r"Fig\. (\d+)", sources))) == set(range(5, 63)) - {19}
-    named = {pick.learner for claim in catalog.cited() for pick in claim.picks}
+    named = {learner.name for claim in catalog.citations() for learner in claim.learners}
     assert named <= {learner.__name__ for learner in (*PAPER_LEARNERS, *BASELINES)}

@@ -107,12 +107,12 @@ def test_a_name_stays_in_its_cell_and_on_the_page(swept, monkeypatch, name, cell
 def test_the_papers_claims_and_titles_are_for_its_own_tasks(swept, env, title):
     results = swept(env(), ["TD", "ETD"])
     assert bool(claims.findings(results)) == (title == "Four Rooms")
-    assert next(figures.plates(results)).title.startswith(f"{title}:")
+    assert next(figures.figure_specs(results)).title.startswith(f"{title}:")
 
 
 @pytest.mark.parametrize(("name", "label"), [("ETD", "ETD(0) own rule"), ("etd", "etd(0)")])
 def test_the_papers_claims_and_comparisons_are_for_its_own_learners(swept, name, label):
     results = swept("collision", ["TD", "GTD", rule(name, correction="full")], eta=1)
     assert not [finding for finding in claims.findings(results) if "ETD" in finding.claim.text]
-    assert [plate.name for plate in figures.plates(results)] == ["sweep-all-lambda0"]
+    assert [spec.name for spec in figures.figure_specs(results)] == ["sweep-all-lambda0"]
     assert label in legend(results)

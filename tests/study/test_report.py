@@ -54,7 +54,7 @@ def test_claims_use_fresh_seeds(results):
     finding = next(f for f in claims.findings(results) if f.claim.text == "ETD(0) ends below TD(0)")
     rerun = results.rerun(results.best(learner="ETD").index[0])
     assert results.scores(rerun.name)["seed"].tolist() == list(range(50, 100))
-    assert finding.verdict == "holds" and finding.figures[0] == ("ETD(0)", pytest.approx(rerun["final"]))
+    assert finding.verdict == "holds" and finding.values[0] == ("ETD(0)", pytest.approx(rerun["final"]))
 
 
 def test_a_collision_whose_retreat_ends_the_episode_is_not_taken_for_the_papers(tmp_path):
@@ -63,12 +63,12 @@ def test_a_collision_whose_retreat_ends_the_episode_is_not_taken_for_the_papers(
         request = {"alpha": 0.01, "eta": 1, "lam": 0, "runs": 5, "steps": 50, "env_args": {"retreat": retreat}}
         study.sweep("collision", ["etd", "altlifetd", "gtd", "htd"], out=tmp_path / retreat, progress=False, **request)
         results = study.load_results(tmp_path / retreat)
-        judged[retreat] = {pick.learner for finding in claims.findings(results) for pick in finding.claim.picks}
-        pages[retreat] = verdicts.section(results)
-        assert all(finding.claim.measure.quantity in language.OF_RUNS for finding in claims.findings(results))
+        judged[retreat] = {learner.name for finding in claims.findings(results) for learner in finding.claim.learners}
+        pages[retreat] = verdicts.claims_section(results)
+        assert all(finding.claim.measure.quantity in language.OF_BEST_SETTING for finding in claims.findings(results))
     assert judged == {"terminate": {"ETD", "GTD"}, "continue": {"ETD", "GTD", "AltLifeTD", "HTD"}}
     assert "a retreat ends" in pages["terminate"] and "a retreat ends" not in pages["continue"]
-    assert next(figures.plates(results)).title.startswith("Collision (retreat continues):")
+    assert next(figures.figure_specs(results)).title.startswith("Collision (retreat continues):")
     with pytest.raises(ValueError, match=r"different request.*retreat"):
         study.sweep("collision", ["etd", "altlifetd", "gtd", "htd"], out=tmp_path / "terminate", **request)
 
@@ -133,7 +133,7 @@ def test_the_second_step_size_read_as_alpha_h(tmp_path):
 def test_every_comparison_has_a_figure(tmp_path):
     study.sweep("collision", alpha=0.01, correction=["full", "partial"], runs=1, steps=9, out=tmp_path, progress=False)
     kinds = ["corrections", "proximal", "hybrid", "beta", "bootstrapping", "placement", "placement"]
-    assert [plate.name.split("-")[1] for plate in figures.plates(study.load_results(tmp_path))] == 2 * kinds
+    assert [spec.name.split("-")[1] for spec in figures.figure_specs(study.load_results(tmp_path))] == 2 * kinds
 
 
 def test_the_quick_study(tmp_path, capsys):
@@ -147,10 +147,10 @@ def test_the_quick_study(tmp_path, capsys):
 
     results = study.load_results(tmp_path)
     found = claims.findings(results)
-    assert [finding.claim for finding in found] == list(catalog.cited())
+    assert [finding.claim for finding in found] == list(catalog.citations())
     found += [finding.other_reading for finding in found if finding.other_reading]
-    assert page.count('class="verdict') == len(catalog.cited()) + 2 * (len(found) - len(catalog.cited()))
-    on_runs = [f for f in found if f.claim.measure.quantity in language.OF_RUNS and f.interval]
+    assert page.count('class="verdict') == len(catalog.citations()) + 2 * (len(found) - len(catalog.citations()))
+    on_runs = [f for f in found if f.claim.measure.quantity in language.OF_BEST_SETTING and f.interval]
     on_runs = [f for f in on_runs if f.claim.experiment != "emphatic-lambda"]  # which has more runs
     assert {f.runs for f in on_runs if f.verdict == "undecided"} == {40}
     assert {f.runs for f in on_runs if f.verdict != "undecided"} == {10, 20, 40}

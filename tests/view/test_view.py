@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 from offpol_agents import ETD, LSTD, TD, ShowLearning, run
 from offpol_agents.view import dashboard, scales
 from offpol_gym import Prediction, PredictionWrapper
-from offpol_gym.rendering import canvas, viewer
+from offpol_gym.rendering import canvas, colors, viewer
 
 from helpers import NAMES, make
 
@@ -28,9 +28,9 @@ def shown(name, weights, **kwargs):
 
 
 def test_a_higher_value_gets_a_lighter_color():
-    assert (np.diff(np.array(scales.colors(np.linspace(0, 1, 30), 0, 1)) @ LUMA) > 0).all()
+    assert (np.diff(np.array(scales.viridis(np.linspace(0, 1, 30), 0, 1)) @ LUMA) > 0).all()
     lightness = [
-        crop(shown("FourRooms", np.full(104, v)), dashboard.LEARNED).mean((0, 1)) @ LUMA for v in (0, 0.3, 0.6, 1)
+        crop(shown("FourRooms", np.full(104, v)), dashboard.LEARNED_BOX).mean((0, 1)) @ LUMA for v in (0, 0.3, 0.6, 1)
     ]
     assert (np.diff(lightness) > 5).all()
 
@@ -38,12 +38,12 @@ def test_a_higher_value_gets_a_lighter_color():
 @pytest.mark.parametrize("prediction", [0, 5])
 def test_learned_and_true_values_share_one_scale(prediction):
     frame = shown("FourRooms", make("FourRooms").unwrapped.task.true_values, prediction=prediction)
-    assert_array_equal(crop(frame, dashboard.LEARNED), crop(frame, dashboard.TRUE))
+    assert_array_equal(crop(frame, dashboard.LEARNED_BOX), crop(frame, dashboard.TRUE_BOX))
 
 
 def test_bars_are_as_tall_as_their_values():
     panel = shown("Collision", np.arange(1, 9) / 8)[364:576, 70:510]
-    heights = (panel == canvas.pygame.Color(canvas.TARGET)[:3]).all(-1).sum(0)
+    heights = (panel == canvas.pygame.Color(colors.TARGET)[:3]).all(-1).sum(0)
     assert abs(np.unique(heights[heights > 0]) - 212 * np.arange(1, 9) / 8).max() <= 1
 
 
@@ -84,7 +84,7 @@ def test_record_video(tmp_path, wrap):
 def test_human_mode_opens_one_window_and_text_mode_lists_values():
     env = ShowLearning(TD(make("Collision", render_mode="human"), 0.1))
     run(env, 2)
-    assert [window._window.size for window in viewer._windows] == [dashboard.SIZE]
+    assert [window._window.size for window in viewer._open_windows] == [dashboard.SIZE]
     env.close()
     env = ShowLearning(TD(make("Collision", render_mode="ansi"), 0.1))
     env.reset()

@@ -1,4 +1,8 @@
-"""How learners and settings are named and coloured, the same in every figure and table."""
+"""The names and colours of tasks, learners and settings, which are the same in every figure and table.
+
+A `row` is a setting from one of the tables of `Results`. A series is the settings of one learner that compete to be
+its best: they share λ or ζ, the placement of ρ and the weighting. An `experiment` is an entry of a sweep's manifest.
+"""
 
 import colorsys
 import functools
@@ -14,6 +18,10 @@ from offpol_agents.study.sweeps.results import LEADING, Results, is_least_square
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import ENV_IDS, tasks
 from offpol_gym.rendering.names import printable
+
+PLOT_CEILING = 1.15  # the top of the plots' scale, as a multiple of the initial error
+METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE", "rollout_error": "rollout error"}
+CRITERIA = {"final": "final error", "auc": "area under the curve"}
 
 # Learners that share a figure get colours that stay apart for colour-blind readers.
 _COLORS = {
@@ -37,91 +45,105 @@ _COLORS = {
 _COLORS |= {"LSTD": _COLORS["TD"], "LSETD": _COLORS["ETD"], "LSAltTD": _COLORS["AltLifeTD"]}
 _SYMBOLS = {"alpha": "α", "eta": "η", "beta": "β"}
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_OWN_WEIGHTING = {learner.__name__ for learner in LEARNERS if "weighting" in learner.method.fixed}
-_UNTUNED = {"c_bar": 1.0, "rho_bar": math.inf, "horizon": math.inf}
-_BUILDER_OF = dict(zip(ENV_IDS, tasks.BUILDERS, strict=True))
-TOP = 1.15  # where plots stop, as a multiple of the initial error
-METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE", "rollout_error": "rollout error"}
-CRITERIA = {"final": "final error", "auc": "area under the curve"}
+_LEARNERS_WITH_FIXED_WEIGHTING = {learner.__name__ for learner in LEARNERS if "weighting" in learner.method.fixed}
+_VALUES_NOT_SHOWN = {"c_bar": 1.0, "rho_bar": math.inf, "horizon": math.inf}  # they have not been tuned
+_BUILDER_NAMES = dict(zip(ENV_IDS, tasks.BUILDERS, strict=True))
 
 
 def color(learner: str) -> str:
+    """Return a learner's colour as #RRGGBB. A user's rule gets a hue from the hash of its name."""
     if learner in _COLORS:
         return _COLORS[learner]
-    channels = colorsys.hls_to_rgb(zlib.crc32(printable(learner).encode()) / 2**32, 0.42, 0.9)
-    return "#" + "".join(f"{round(255 * channel):02X}" for channel in channels)
+    hue = zlib.crc32(printable(learner).encode()) / 2**32
+    return "#" + "".join(f"{round(255 * channel):02X}" for channel in colorsys.hls_to_rgb(hue, 0.42, 0.9))
 
 
 def task_name(env: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BUILDER_OF[env]) if env in _BUILDER_OF else printable(env)
+    """Return a built-in task's name in words, such as "Four Rooms". Any other env keeps its name."""
+    if env not in _BUILDER_NAMES:
+        return printable(env)
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", _BUILDER_NAMES[env])
 
 
 @functools.cache
-def _fingerprint(env: str, **args: Any) -> str:
-    return tasks.build(_BUILDER_OF[env], **args).fingerprint()[:16]
+def _fingerprint(env: str, **task_args: object) -> str:
+    return tasks.build(_BUILDER_NAMES[env], **task_args).fingerprint()[:16]
 
 
-def _has_tables(experiment: dict[str, Any], **args: Any) -> bool:
-    """Whether a manifest's experiment ran a built-in task with these arguments. Its name alone proves nothing."""
+def _ran_task(experiment: dict[str, Any], **task_args: object) -> bool:
+    """Return whether an experiment ran the built-in task of its name, with these arguments and no time limit.
+
+    It compares fingerprints, since a user's task can have any name.
+    """
     env = experiment["env"]
-    return env in _BUILDER_OF and experiment["task"] == _fingerprint(env, **args) and not experiment["time_limit"]
+    if env not in _BUILDER_NAMES or experiment["time_limit"]:
+        return False
+    return experiment["task"] == _fingerprint(env, **task_args)
 
 
-def is_papers(experiment: dict[str, Any]) -> bool:
-    return experiment["env"] in paper.TASKS and _has_tables(experiment, **paper.TASKS[experiment["env"]])
+def ran_paper_task(experiment: dict[str, Any]) -> bool:
+    """Return whether an experiment ran one of the paper's tasks, with the paper's arguments."""
+    env = experiment["env"]
+    return env in paper.TASKS and _ran_task(experiment, **paper.TASKS[env])
 
 
-def is_built_in(experiment: dict[str, Any]) -> bool:
-    """Whether it ran a built-in task as it comes, or as the paper has it."""
-    return _has_tables(experiment) or is_papers(experiment)
+def ran_built_in_task(experiment: dict[str, Any]) -> bool:
+    """Return whether an experiment ran a built-in task, with either its default arguments or the paper's."""
+    return _ran_task(experiment) or ran_paper_task(experiment)
 
 
 def task_title(experiment: dict[str, Any]) -> str:
+    """Return the name of an experiment's task, with a note if it differs from the built-in task of that name."""
     name = task_name(experiment["env"])
-    if experiment["env"] not in _BUILDER_OF or _has_tables(experiment):
+    if experiment["env"] not in _BUILDER_NAMES or _ran_task(experiment):
         return name
-    return name + (" (retreat continues)" if is_papers(experiment) else " (altered)")
+    return f"{name} (retreat continues)" if ran_paper_task(experiment) else f"{name} (altered)"
 
 
-def literal(text: str) -> str:
-    """Text that matplotlib won't take for mathematics."""
+def escape_mathtext(text: str) -> str:
+    """Escape text so that matplotlib shows it as it is, and does not take it for mathematics."""
     return printable(text).replace("$", r"\$")
 
 
 def step_size(alpha: float) -> str:
+    """Format a step size. A power of two is written as one, such as 2⁻⁸."""
     mantissa, exponent = math.frexp(alpha)
-    return "2" + str(exponent - 1).translate(_SUPERSCRIPTS) if mantissa == 0.5 else f"{alpha:g}"
+    if mantissa == 0.5:
+        return "2" + str(exponent - 1).translate(_SUPERSCRIPTS)
+    return f"{alpha:g}"
 
 
-def _is_own(results: Results, row: Any) -> bool:
-    """Whether the row is of a user's rule that has a built-in learner's name."""
-    return row["learner"] in results.borrowed and not is_least_squares(row)
-
-
-def variants(results: Results, row: Any) -> list[str]:
-    """What sets a row apart from its learner's usual form."""
-    own = _is_own(results, row)
-    found = ["own rule"] if own else []
+def variants(results: Results, row: pd.Series) -> list[str]:
+    """Return the words that set a row apart from its learner's usual form, such as "partial" or "emphatic"."""
+    words = []
+    is_user_rule_with_built_in_name = row["learner"] in results.borrowed and not is_least_squares(row)
+    if is_user_rule_with_built_in_name:
+        words.append("own rule")
     if pd.notna(row["lam"]) and pd.notna(row["zeta"]):
-        found.append(f"ζ = {row['zeta']:g}")
-    implied = row["learner"] in _OWN_WEIGHTING and not own
-    if isinstance(row["weighting"], str) and row["weighting"] != "excursion" and not implied:
-        found.append(row["weighting"])
+        words.append(f"ζ = {row['zeta']:g}")
+    name_implies_weighting = row["learner"] in _LEARNERS_WITH_FIXED_WEIGHTING and not is_user_rule_with_built_in_name
+    if isinstance(row["weighting"], str) and row["weighting"] != "excursion" and not name_implies_weighting:
+        words.append(row["weighting"])
     if row["correction"] == "partial":
-        found.append("partial")
-    return found
+        words.append("partial")
+    return words
 
 
-def series(results: Results, row: Any) -> str:
+def series_name(results: Results, row: pd.Series) -> str:
+    """Return the name of a row's series, such as "GTD(0.9) partial"."""
     trace = row["zeta"] if pd.isna(row["lam"]) else row["lam"]
     return printable(" ".join([f"{row['learner']}({trace:g})", *variants(results, row)]))
 
 
-def setting(row: Any) -> str:
-    """The tuned parameters of a row of the summary."""
+def setting(row: pd.Series) -> str:
+    """Return a row's tuned parameters, such as "α = 2⁻⁸, η = 1"."""
     derived = ("psi_0", "psi_max") if pd.isna(row["lam"]) else ()  # ABTD reads them from the task
-    others = [name for name in row.index if name not in (*LEADING, *score_columns(row["metric"]), *derived)]
-    shown = [name for name in (*_SYMBOLS, *others) if pd.notna(row[name]) and row[name] != _UNTUNED.get(name)]
-    values = (step_size(row[name]) if name == "alpha" else f"{row[name]:g}" for name in shown)
-    pairs = (f"{_SYMBOLS.get(name, name)} = {value}" for name, value in zip(shown, values, strict=True))
-    return printable(", ".join(pairs)) or "nothing to tune"
+    excluded = {*LEADING, *score_columns(row["metric"]), *derived}
+    other_parameters = [name for name in row.index if name not in excluded]
+    parts = []
+    for name in (*_SYMBOLS, *other_parameters):
+        value = row[name]
+        if pd.notna(value) and value != _VALUES_NOT_SHOWN.get(name):
+            text = step_size(value) if name == "alpha" else f"{value:g}"
+            parts.append(f"{_SYMBOLS.get(name, name)} = {text}")
+    return printable(", ".join(parts)) or "nothing to tune"

@@ -1,23 +1,24 @@
-"""The report's part on the paper's claims."""
+"""The section of the report that gives the verdicts on the paper's claims. Its functions return HTML."""
 
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
 
-from offpol_agents.study.report import cells, labels
-from offpol_agents.study.report.claims import Finding, catalog, findings, intervals
-from offpol_agents.study.report.claims import language as say
-from offpol_agents.study.report.claims.evidence import SEE_RETREATS
+from offpol_agents.study.report import labels, markup
+from offpol_agents.study.report.claims import Finding, catalog, findings, intervals, language
+from offpol_agents.study.report.claims.evidence import AFFECTED_BY_RETREATS, look_multiples
+from offpol_agents.study.report.claims.language import Claim, Quantity
 from offpol_agents.study.report.claims.unjudged import UNJUDGED
 from offpol_agents.study.sweeps import paper
 from offpol_agents.study.sweeps.results import Results, select
 from offpol_agents.system.html_page import escape, table
 
-_VERDICTS = (intervals.HOLDS, intervals.FAILS, intervals.UNDECIDED)
-_SHARES = (say.LOST, say.GOOD)
-_WHOLE = (say.GOOD_ALPHAS, say.WORKING_ALPHAS, say.BEST_ALPHA, say.BEST_BETA)
-_WITHIN = f"{say.TOLERANCE:.0%}"
-_TERMS = (
+_PERCENTAGES = (language.DIVERGED, language.GOOD_SETTINGS)
+_ROUND_NUMBERS = (language.GOOD_ALPHAS, language.WORKING_ALPHAS, language.BEST_ALPHA, language.BEST_BETA)
+_VERDICT_CSS_CLASSES = {intervals.HOLDS: "holds", intervals.FAILS: "does", intervals.UNDECIDED: "undecided"}
+_CLAIM_HEADER = ("Where", "Task", "Claim")
+_MARGIN = f"{language.TOLERANCE:.0%}"
+_GLOSSARY = (
     (
         "ends; learns faster",
         "The final error; the area under the curve. That is the paper's measure of speed, although by it a learner "
@@ -26,78 +27,121 @@ _TERMS = (
     ("varies over runs", "The variance of the final error."),
     (
         "alike, about",
-        f"Within {_WITHIN}. Counts of step sizes may differ by one, and shares of settings by "
-        f"{100 * (say.LOST.margin or 0):g} points. The paper's “slightly” and “clearly” both give only a direction.",
+        f"Within {_MARGIN}. Counts of step sizes may differ by one, and shares of settings by "
+        f"{100 * (language.DIVERGED.margin or 0):g} points. The paper's “slightly” and “clearly” both give only a "
+        "direction.",
     ),
     (
         "diverges",
-        f"The setting is off the plots' scale: its mean error is at least {labels.TOP:g} times the initial error. The "
-        "paper's percentages also count settings above a cutoff, which it does not give.",
+        f"The setting is off the plots' scale: its mean error is at least {labels.PLOT_CEILING:g} times the initial "
+        "error. The paper's percentages also count settings above a cutoff, which it does not give.",
     ),
-    ("sensitive to α", f"Fewer step sizes come within {_WITHIN} of the learner's best, each with its best η or β."),
-    ("sensitive to its parameters", f"A smaller share of all settings comes within {_WITHIN} of the learner's best."),
-    ("learns at a step size", f"With its best η or β, it takes at least {_WITHIN} off the initial error."),
+    ("sensitive to α", f"Fewer step sizes come within {_MARGIN} of the learner's best, each with its best η or β."),
+    ("sensitive to its parameters", f"A smaller share of all settings comes within {_MARGIN} of the learner's best."),
+    ("learns at a step size", f"With its best η or β, it takes at least {_MARGIN} off the initial error."),
 )
 
 
-def _amount(quantity: say.Quantity, value: float) -> str:
-    if quantity in _SHARES:
+def claims_section(results: Results) -> str:
+    """Judge the claims that the results bear on, and write them up by topic, with the method and what is left out."""
+    all_findings = findings(results)
+    if not all_findings:
+        return "<p>None of the paper's claims is about these learners and tasks, run as the paper ran them.</p>"
+    unjudged = table(["Where", "The paper says", "Why it is not judged"], (map(escape, entry) for entry in UNJUDGED))
+    parts = [
+        _notices(results),
+        "<p>Each claim is one comparison that a caption or a conclusion states, in our words. "
+        f"Of {len(all_findings)} claims,\n{_tally(all_findings)}. Open a topic for its claims.</p>",
+        _topics(all_findings),
+        markup.folded(f"<b>What can't be judged</b>: {len(UNJUDGED)} statements", unjudged),
+        markup.folded("<b>How claims are judged</b>", _method(results)),
+        _two_readings(results, all_findings),
+    ]
+    return "\n".join(parts)
+
+
+def _format(quantity: Quantity, value: float) -> str:
+    if quantity in _PERCENTAGES:
         return f"{value:.1%}".replace("-", "−")
-    return f"{value:g}".replace("-", "−") if quantity in _WHOLE else cells.number(value)
+    if quantity in _ROUND_NUMBERS:
+        return f"{value:g}".replace("-", "−")
+    return markup.number(value)
 
 
-def _asserted(claim: say.Claim) -> str:
-    tested = "value" if len(claim.picks) == 1 else "ratio" if claim.is_ratio else "difference"
-    quantity = claim.measure.quantity
-    low, high = (_amount(quantity, end) if quantity in _SHARES else f"{end:.3g}" for end in claim.allowed)
-    if math.isinf(claim.allowed[0]):
-        return f"{tested} below {high}"
-    return f"{tested} above {low}" if math.isinf(claim.allowed[1]) else f"{tested} in ({low}, {high})".replace("-", "−")
+def _asserted_range(claim: Claim) -> str:
+    """Describe the claim's test, as in "ratio below 1"."""
+    if len(claim.learners) == 1:
+        statistic = "value"
+    elif claim.is_ratio:
+        statistic = "ratio"
+    else:
+        statistic = "difference"
+
+    def format_end(end: float) -> str:
+        quantity = claim.measure.quantity
+        return _format(quantity, end) if quantity in _PERCENTAGES else f"{end:.3g}"
+
+    low, high = claim.allowed
+    if math.isinf(low):
+        return f"{statistic} below {format_end(high)}"
+    if math.isinf(high):
+        return f"{statistic} above {format_end(low)}"
+    return f"{statistic} in ({format_end(low)}, {format_end(high)})".replace("-", "−")
 
 
-def _badge(verdict: str) -> str:
-    return f'<span class="verdict {verdict.split()[0]}">{verdict}</span>'
+def _verdict_cell(finding: Finding) -> str:
+    return f'<span class="verdict {_VERDICT_CSS_CLASSES[finding.verdict]}">{finding.verdict}</span>'
 
 
-def _figures(finding: Finding) -> str:
+def _values_cell(finding: Finding) -> str:
     quantity = finding.claim.measure.quantity
-    return "<br>".join(f"<span>{escape(name)}: {_amount(quantity, value)}</span>" for name, value in finding.figures)
+    return "<br>".join(markup.no_wrap(f"{escape(name)}: {_format(quantity, value)}") for name, value in finding.values)
 
 
-def _statement(claim: say.Claim) -> list[str]:
-    """Where the paper says it, on which task, and what."""
-    quantity, tuned = claim.measure
-    how = f"{quantity.name}, {'tuned for' if quantity in say.OF_RUNS else 'by'} {labels.CRITERIA[tuned]}"
-    how += ", at η = 2.56" * (claim.experiment == paper.FIXED_ETA)
-    sources = "<br>".join(f"<span>{escape(source)}</span>" for source in catalog.cited()[claim][1])
-    return [sources, escape(labels.task_name(claim.env)), f"{escape(claim.text)}<br><small>{escape(how)}</small>"]
+def _interval_cell(finding: Finding) -> str:
+    if finding.interval is None:
+        return "none"
+    low, high = (_format(finding.claim.measure.quantity, end) for end in finding.interval)
+    return markup.no_wrap(f"[{low}, {high}]")
 
 
-def _row(finding: Finding) -> list[str]:
-    ends = [_amount(finding.claim.measure.quantity, end) for end in finding.interval or ()]
-    interval = f"<span>[{', '.join(ends)}]</span>" if ends else "none"
-    asserted = f"<span>{_asserted(finding.claim)}</span>"
+def _claim_cells(claim: Claim) -> list[str]:
+    """Return the cells under `_CLAIM_HEADER`: where the paper makes the claim, on which task, and what it says."""
+    quantity, criterion = claim.measure
+    preposition = "tuned for" if quantity in language.OF_BEST_SETTING else "by"
+    measured = f"{quantity.name}, {preposition} {labels.CRITERIA[criterion]}"
+    if claim.experiment == paper.FIXED_ETA:
+        measured += ", at η = 2.56"
     return [
-        *_statement(finding.claim),
-        _figures(finding),
-        asserted,
-        interval,
-        str(finding.runs),
-        _badge(finding.verdict),
+        "<br>".join(markup.no_wrap(escape(source)) for source in catalog.citations()[claim].sources),
+        escape(labels.task_name(claim.env)),
+        f"{escape(claim.text)}<br><small>{escape(measured)}</small>",
     ]
 
 
-def _counts(found: Iterable[Finding]) -> list[int]:
-    tally = Counter(finding.verdict for finding in found)
-    return [tally[verdict] for verdict in _VERDICTS]
+def _finding_row(finding: Finding) -> list[str]:
+    return [
+        *_claim_cells(finding.claim),
+        _values_cell(finding),
+        markup.no_wrap(_asserted_range(finding.claim)),
+        _interval_cell(finding),
+        str(finding.runs),
+        _verdict_cell(finding),
+    ]
 
 
-def _tally(found: Sequence[Finding]) -> str:
-    return "{} hold, {} do not, and {} are undecided".format(*_counts(found))
+def _tally(some_findings: Iterable[Finding]) -> str:
+    counts = Counter(finding.verdict for finding in some_findings)
+    return (
+        f"{counts[intervals.HOLDS]} hold, {counts[intervals.FAILS]} do not, "
+        f"and {counts[intervals.UNDECIDED]} are undecided"
+    )
 
 
 def _method(results: Results) -> str:
-    looks, level = results.manifest["request"].get("looks", [1]), f"{1 - intervals.RISK:.0%}"
+    """Explain how the claims are judged, and what their words mean."""
+    looks = look_multiples(results)
+    level = f"{1 - intervals.RISK:.0%}"
     text = (
         f"A claim holds if its whole {level} interval is in the range that it asserts, and does not hold if the whole "
         "interval is outside. A claim about best settings is judged on fresh seeds, by a studentised bootstrap over "
@@ -113,82 +157,83 @@ def _method(results: Results) -> str:
         f"no more. A best setting with a diverged run, or fewer than {intervals.MIN_RUNS} runs, gives no interval. "
         "No interval can allow for a rare huge error that the runs have not met, and the high-variance task has such "
         "errors. Intervals are not widened for the number of claims, and many claims rest on the same runs. "
-        "Where the paper says two things that conflict, both are judged.</p>" + table(["The words", "Mean"], _TERMS)
+        "Where the paper says two things that conflict, both are judged.</p>" + table(["The words", "Mean"], _GLOSSARY)
     )
 
 
 def _notices(results: Results) -> str:
-    request, notices = results.manifest["request"], []
+    """Say in what ways this folder differs from the paper's study."""
+    request = results.manifest["request"]
+    notices = []
     if request["kind"] != "study":
         notices.append(
             "These verdicts rest on the settings, runs and steps of this folder, which may be fewer than the paper's. "
             "<code>offpol study</code> runs all of the paper's."
         )
-    collisions = [e for e in request["experiments"] if e["env"] == paper.COLLISION and labels.is_built_in(e)]
-    if not all(map(labels.is_papers, collisions)):
+    collisions = [
+        experiment
+        for experiment in request["experiments"]
+        if experiment["env"] == paper.COLLISION and labels.ran_built_in_task(experiment)
+    ]
+    if not all(map(labels.ran_paper_task, collisions)):
         notices.append(
             "In this folder a retreat ends Collision's episode, and in the paper it does not. That changes what "
-            f"{' and '.join(SEE_RETREATS)} learn, so their claims on Collision are left out. The paper's task is "
-            '<code>retreat="continue"</code>.'
+            f"{' and '.join(AFFECTED_BY_RETREATS)} learn, so their claims on Collision are left out. The paper's "
+            'task is <code>retreat="continue"</code>.'
         )
-    return "".join(f'<p class="notice">{notice}</p>' for notice in notices)
+    return "".join(map(markup.notice, notices))
 
 
-def _topics(found: Sequence[Finding]) -> str:
-    topics: dict[str, list[Finding]] = {}
-    for finding in sorted(found, key=lambda finding: list(paper.TASKS).index(finding.claim.env)):
-        topics.setdefault(catalog.cited()[finding.claim][0], []).append(finding)
-    header = ["Where", "Task", "Claim", "Our figures", "It asserts", "Interval", "Runs", "Verdict"]
-    return "\n".join(
-        f"<details><summary><b>{escape(topic)}</b>: {_tally(own)}</summary>{table(header, map(_row, own))}</details>"
-        for topic, own in topics.items()
-    )
+def _topics(all_findings: Sequence[Finding]) -> str:
+    """Make a folded table for each topic, with its claims in the order of the paper's tasks."""
+    by_topic: dict[str, list[Finding]] = {}
+    for finding in sorted(all_findings, key=lambda finding: list(paper.TASKS).index(finding.claim.env)):
+        by_topic.setdefault(catalog.citations()[finding.claim].topic, []).append(finding)
+    header = [*_CLAIM_HEADER, "Our figures", "It asserts", "Interval", "Runs", "Verdict"]
+    sections = []
+    for topic, topic_findings in by_topic.items():
+        summary = f"<b>{escape(topic)}</b>: {_tally(topic_findings)}"
+        sections.append(markup.folded(summary, table(header, map(_finding_row, topic_findings))))
+    return "\n".join(sections)
 
 
-def _best_under(results: Results, experiment: str, learner: str) -> list[str]:
-    [(index, row)] = select(results.best(experiment=experiment, learner=learner, lam=0), correction="full").iterrows()
+def _best_setting_cells(results: Results, experiment_name: str, learner: str) -> list[str]:
+    """Return a learner's best two step sizes at λ = 0, and their final error on fresh seeds."""
+    best = select(results.best(experiment=experiment_name, learner=learner, lam=0), correction="full")
+    [(index, row)] = best.iterrows()
     setting = f"α = {labels.step_size(row['alpha'])}, α_h = {row['eta'] * row['alpha']:.3g}"
-    return [f"<span>{setting}</span>", cells.score(results.rerun(index), "final")]
+    return [markup.no_wrap(setting), markup.score(results.rerun(index), "final")]
 
 
-def _readings(results: Results, found: Sequence[Finding]) -> str:
-    pairs = [(finding, finding.other_reading) for finding in found if finding.other_reading]
-    if not pairs:
+def _best_settings_table(results: Results) -> str:
+    experiment_names = set(results.summary["experiment"])
+    rows = []
+    for env in paper.TASKS:
+        if not {paper.MAIN[env], paper.ALPHA_H[env]} <= experiment_names:
+            continue
+        for learner in paper.PROXIMAL:
+            as_eta = _best_setting_cells(results, paper.MAIN[env], learner)
+            as_alpha_h = _best_setting_cells(results, paper.ALPHA_H[env], learner)
+            rows.append([labels.task_name(env), f"{learner}(0)", *as_eta, *as_alpha_h])
+    return table(["Task", "Learner", "Best, read as η", "Final error", "Best, read as α_h", "Final error"], rows)
+
+
+def _two_readings(results: Results, all_findings: Sequence[Finding]) -> str:
+    """Compare the results with the paper's second step sizes read as η, and read as α_h."""
+    as_eta = [finding for finding in all_findings if finding.other_reading]
+    as_alpha_h = [finding.other_reading for finding in all_findings if finding.other_reading]
+    if not as_eta:
         return ""
-    ran = set(results.summary["experiment"])
-    bests = [
-        [labels.task_name(env), f"{learner}(0)"]
-        + [cell for names in (paper.MAIN, paper.ALPHA_H) for cell in _best_under(results, names[env], learner)]
-        for env in paper.TASKS
-        if {paper.MAIN[env], paper.ALPHA_H[env]} <= ran
-        for learner in paper.PROXIMAL
-    ]
     rows = [
-        [*_statement(first.claim), _figures(first), _badge(first.verdict), _figures(other), _badge(other.verdict)]
-        for first, other in pairs
+        [*_claim_cells(eta.claim), _values_cell(eta), _verdict_cell(eta), _values_cell(alpha_h), _verdict_cell(alpha_h)]
+        for eta, alpha_h in zip(as_eta, as_alpha_h, strict=True)
     ]
-    as_eta, as_alpha_h = (_tally([pair[side] for pair in pairs]) for side in (0, 1))
+    summary = f"<b>The {len(rows)} claims about them</b>. As η, {_tally(as_eta)}. As α_h, {_tally(as_alpha_h)}"
     return (
         '<h3 id="readings">Two readings of the second step size</h3>'
         "<p>The paper's table of parameters gives 0.01·4ᵏ as α_h itself, but its text uses one of those values, 2.56, "
         "as η = α_h / α. Everything above reads them as η. Here are the proximal comparison's best settings at λ = 0 "
         "under each reading, with their final errors on fresh seeds.</p>"
-        + table(["Task", "Learner", "Best, read as η", "Final error", "Best, read as α_h", "Final error"], bests)
-        + f"<details><summary><b>The {len(pairs)} claims about them</b>. As η, {as_eta}. As α_h, {as_alpha_h}</summary>"
-        + table(["Where", "Task", "Claim", "Read as η", "Verdict", "Read as α_h", "Verdict"], rows)
-        + "</details>"
+        + _best_settings_table(results)
+        + markup.folded(summary, table([*_CLAIM_HEADER, "Read as η", "Verdict", "Read as α_h", "Verdict"], rows))
     )
-
-
-def section(results: Results) -> str:
-    found = findings(results)
-    if not found:
-        return "<p>None of the paper's claims is about these learners and tasks, run as the paper ran them.</p>"
-    unjudged = table(["Where", "The paper says", "Why it is not judged"], (map(escape, entry) for entry in UNJUDGED))
-    return f"""{_notices(results)}
-<p>Each claim is one comparison that a caption or a conclusion states, in our words. Of {len(found)} claims,
-{_tally(found)}. Open a topic for its claims.</p>
-{_topics(found)}
-<details><summary><b>What can't be judged</b>: {len(UNJUDGED)} statements</summary>{unjudged}</details>
-<details><summary><b>How claims are judged</b></summary>{_method(results)}</details>
-{_readings(results, found)}"""

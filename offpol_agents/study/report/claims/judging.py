@@ -1,77 +1,111 @@
-"""Judge the claims that a folder of results bears on."""
+"""Judge the claims that a sweep's results bear on, and find the settings that need more runs."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from offpol_agents.study.report import labels
-from offpol_agents.study.report.claims import catalog, grids, intervals
-from offpol_agents.study.report.claims import language as say
-from offpol_agents.study.report.claims.evidence import Evidence
+from offpol_agents.study.report.claims import catalog, grids, intervals, language
+from offpol_agents.study.report.claims.evidence import Evidence, look_multiples
 from offpol_agents.study.report.claims.intervals import Interval, Judgement
 from offpol_agents.study.report.claims.language import Claim
 from offpol_agents.study.sweeps.results import Results
 
 
 class Finding(NamedTuple):
+    """The outcome of testing one claim.
+
+    Attributes:
+        claim: the claim.
+        values: the name of each of its learners, with the value of the quantity for it.
+        runs: the number of runs that the verdict rests on.
+        interval: the confidence interval for the ratio, the difference or the one value, if the runs give one.
+        verdict: `intervals.HOLDS`, `intervals.FAILS` or `intervals.UNDECIDED`.
+        other_reading: the finding with the paper's second step sizes read as α_h, if the study ran that.
+    """
+
     claim: Claim
-    figures: list[tuple[str, float]]  # each learner's name and quantity
+    values: list[tuple[str, float]]
     runs: int
-    interval: Interval | None  # for their ratio, their difference or the one value
+    interval: Interval | None
     verdict: str
-    other_reading: "Finding | None" = None  # with the paper's second step sizes read as α_h
+    other_reading: "Finding | None" = None
 
 
-Outcome = tuple[list[float], Judgement]  # each learner's quantity, and what follows
-
-
-def _on_fresh_runs(evidence: Evidence, claim: Claim, rows: list[Any]) -> Outcome:
+def _judge_best_settings(evidence: Evidence, claim: Claim, rows: list[pd.Series]) -> tuple[list[float], Judgement]:
+    """Return each learner's quantity and the judgement, from fresh runs of the best settings in `rows`."""
     quantity = claim.measure.quantity
-    samples = [evidence.fresh_runs(row.name, "auc" if quantity == say.AREA else "final") for row in rows]
-    looks = [rows[0]["runs"] * look for look in evidence.results.manifest["request"].get("looks", [1])]
-    terms = intervals.squared_deviations if quantity == say.VARIANCE else np.asarray
-    second = samples[1] if len(samples) > 1 else np.ones(len(samples[0]))
-    judgement = intervals.judge(samples[0], second, claim.allowed, looks, terms)
-    return [float(terms(sample[: judgement.runs]).mean()) for sample in samples], judgement
+    score_name = "auc" if quantity == language.AREA else "final"
+    transform = intervals.squared_deviations if quantity == language.VARIANCE else np.asarray
+    samples = [evidence.fresh_scores(row.name, score_name) for row in rows]
+    looks = [rows[0]["runs"] * multiple for multiple in look_multiples(evidence.results)]
+    numerator = samples[0]
+    denominator = samples[1] if len(samples) == 2 else np.ones(len(numerator))  # one learner's value is its ratio to 1
+    judgement = intervals.judge(numerator, denominator, claim.allowed, looks, transform)
+    values = [float(transform(sample[: judgement.runs]).mean()) for sample in samples]
+    return values, judgement
 
 
-def _on_grids(evidence: Evidence, claim: Claim, rows: list[Any]) -> Outcome | None:
-    scored = [evidence.grid(row.name, claim.measure.tuned) for row in rows]
-    present = [grid for grid in scored if grid is not None]
-    return grids.judge(claim, present) if len(present) == len(rows) else None
-
-
-def _finding(evidence: Evidence, claim: Claim) -> Finding | None:
-    rows = evidence.rows(claim)
-    judge = _on_fresh_runs if claim.measure.quantity in say.OF_RUNS else _on_grids
-    if not rows or (outcome := judge(evidence, claim, rows)) is None:
+def _judge(evidence: Evidence, claim: Claim) -> Finding | None:
+    """Test one claim, or return None if the results don't bear on it."""
+    rows = evidence.best_rows(claim)
+    if not rows:
         return None
-    names = [labels.series(evidence.results, row) for row in rows]
-    return Finding(claim, list(zip(names, outcome[0], strict=True)), *outcome[1])
+    if claim.measure.quantity in language.OF_BEST_SETTING:
+        values, judgement = _judge_best_settings(evidence, claim, rows)
+    else:
+        learner_grids = []
+        for row in rows:
+            grid = evidence.grid_scores(row.name, claim.measure.criterion)
+            if grid is None:
+                return None
+            learner_grids.append(grid)
+        values, judgement = grids.judge(claim, learner_grids)
+    names = [labels.series_name(evidence.results, row) for row in rows]
+    return Finding(claim, list(zip(names, values, strict=True)), judgement.runs, judgement.interval, judgement.verdict)
 
 
 def findings(results: Results) -> list[Finding]:
-    """The claims that these results bear on: those about our own learners, on a task as the paper ran it."""
-    evidence, found = Evidence(results), []
-    for claim in catalog.cited():
-        if finding := _finding(evidence, claim):
-            other = catalog.under_alpha_h(claim)
-            found.append(finding._replace(other_reading=_finding(evidence, other) if other else None))
-    return found
+    """Test the paper's claims on a sweep's results.
 
+    Args:
+        results: a finished sweep or study.
 
-def _claims_on_runs() -> Iterator[Claim]:
-    for claim in catalog.cited():
-        if claim.measure.quantity in say.OF_RUNS:
-            yield from filter(None, (claim, catalog.under_alpha_h(claim)))
+    Returns:
+        A finding for each claim whose built-in learners were swept on its task as the paper ran it, in the catalog's
+        order.
+    """
+    evidence = Evidence(results)
+    all_findings = []
+    for claim in catalog.citations():
+        finding = _judge(evidence, claim)
+        if finding is None:
+            continue
+        alpha_h_claim = catalog.under_alpha_h(claim)
+        if alpha_h_claim is not None:
+            finding = finding._replace(other_reading=_judge(evidence, alpha_h_claim))
+        all_findings.append(finding)
+    return all_findings
 
 
 def undecided_rows(results: Results) -> set[int]:
-    """The rows whose claims more runs could decide. No number of them would undo a run that diverged."""
-    evidence, wanted = Evidence(results), set()
-    for claim in _claims_on_runs():
-        finding = _finding(evidence, claim)
-        if finding and finding.verdict == intervals.UNDECIDED and finding.interval:
-            wanted |= {int(row.name) for row in evidence.rows(claim)}
-    return wanted
+    """Find the best settings for which more runs could decide a claim.
+
+    A claim with no interval is left out, since no number of runs would undo one that diverged.
+
+    Args:
+        results: the study's results so far.
+
+    Returns:
+        The settings' indices in `results.summary` or `results.baselines`.
+    """
+    claims = [claim for claim in catalog.citations() if claim.measure.quantity in language.OF_BEST_SETTING]
+    alpha_h_claims = [claim for claim in map(catalog.under_alpha_h, claims) if claim is not None]
+    evidence = Evidence(results)
+    row_indices: set[int] = set()
+    for claim in claims + alpha_h_claims:
+        finding = _judge(evidence, claim)
+        if finding is not None and finding.verdict == intervals.UNDECIDED and finding.interval is not None:
+            row_indices.update(int(row.name) for row in evidence.best_rows(claim))
+    return row_indices
