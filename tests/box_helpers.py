@@ -54,9 +54,9 @@ class Spy:
     def __init__(self, monkeypatch):
         self._steps, learn = [], LinearModel.learn
 
-        def spied(core, stream, x, x_next, now):
-            self._steps.append(now)
-            learn(core, stream, x, x_next, now)
+        def spied(model, stream, x, x_next, step_signals):
+            self._steps.append(step_signals)
+            learn(model, stream, x, x_next, step_signals)
 
         monkeypatch.setattr(LinearModel, "learn", spied)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from offpol_agents.core.least_squares import Sums
+from offpol_agents.core.least_squares import LeastSquaresSums
 from offpol_agents.core.method import Method, lacks_probabilities
 from offpol_agents.core.problem import NARROW as NARROW
 from offpol_agents.core.problem import PredictionProblem
@@ -51,7 +51,7 @@ class LinearModel(RuleRunner):
         self._initial = None if initial_weights is None else checks.finite_array("initial_weights", initial_weights)
         super().__init__(method, params)
         self.problem = problem
-        self.sums: Sums | None
+        self.sums: LeastSquaresSums | None
         self.value_bounds: ValueBounds
         self._warned_no_solution = False
         if problem.task is not None:
@@ -79,7 +79,7 @@ class LinearModel(RuleRunner):
                 raise ValueError(f"initial_weights must have shape {(count, size)} or {(size,)}, got {initial.shape}")
             initial = np.broadcast_to(initial, (count, size))
         self.store = WeightStore(layout_of(self.method.rule), count, size, initial)
-        self.sums = Sums(count, size) if self.method.least_squares else None
+        self.sums = LeastSquaresSums(count, size) if self.method.least_squares else None
         self.value_bounds = ValueBounds(self.method.name, count, initial)
 
     def learn(self, stream: int, x: Vector, x_next: Vector | None, signals: Array) -> None:
@@ -87,7 +87,7 @@ class LinearModel(RuleRunner):
         traces = self.streams.get(stream) or self.stream(stream)
         sums = self.sums
         if sums is not None:
-            sums.make_room(sparse=self.is_sparse_step(x, x_next))
+            sums.reserve(sparse=self.is_sparse_step(x, x_next))
         frame, diverged = self.step(traces, x, x_next, signals)
         if sums is not None and "z" in traces.traces:
             sums.add(frame, traces.traces["z"], signals)
@@ -100,10 +100,10 @@ class LinearModel(RuleRunner):
 
     def _check_value_bounds(self) -> None:
         names = self.problem.names
-        self.value_bounds.audit(self.store.values, names)
+        self.value_bounds.check_samples(self.store.values, names)
         error_field = getattr(self.method.rule, "error_field", None)
         if error_field in self.store.tables:
-            self.value_bounds.audit_errors(self.store.tables[error_field][0], names)
+            self.value_bounds.check_td_errors(self.store.tables[error_field][0], names)
 
     def mark_diverged(self, diverged: NDArray[np.bool_]) -> None:
         """Give up on these predictions, and warn if they are the first."""
@@ -139,7 +139,7 @@ class LinearModel(RuleRunner):
             return self.store.read("w").T
         if sums.solution is None:
             sums.solution = sums.solve(self.store.table("h")[: sums.size])
-            self.value_bounds.audit(self.predict, self.problem.names)
+            self.value_bounds.check_samples(self.predict, self.problem.names)
         if not (quietly or self._warned_no_solution):
             self._warn_if_no_solution(sums.solution)
         return sums.solution

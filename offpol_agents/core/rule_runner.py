@@ -89,13 +89,13 @@ class RuleRunner:
         frame = self._sparse_frame(stream, x, x_next) if self.is_sparse_step(x, x_next) else None
         if frame is None:
             if store.scaled:
-                store.settle()
+                store.stop_scaling()
             frame = stream.dense_frame(np.asarray(x), np.zeros(len(x)) if x_next is None else np.asarray(x_next))
 
         unscaled = store.unscale(frame.rows) if frame.rows is not None and store.scaled else None
         try:
             may_have_diverged = stepper.step(store, stream, frame, signals, alpha, self.steps)
-            diverged = store.too_long(frame.rows) if may_have_diverged else None
+            diverged = store.find_diverged(frame.rows) if may_have_diverged else None
         finally:
             if unscaled is not None:
                 store.rescale(unscaled)
@@ -107,5 +107,5 @@ class RuleRunner:
     def _sparse_frame(self, stream: Stream, x: Any, x_next: Any) -> Frame:
         store = self.store
         if self.stepper.idle_changes and not store.scaled:
-            store.use_scales(self.stepper.idle_changes)
+            store.start_scaling(self.stepper.idle_changes)
         return stream.sparse_frame(x, _NO_FEATURES if x_next is None else x_next, store, self.stepper.gather)

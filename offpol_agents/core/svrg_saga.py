@@ -1,4 +1,4 @@
-"""Run SVRG or SAGA over the transitions of a log."""
+"""Run SVRG or SAGA over the transitions of a log. The update rules themselves are in `rules/batch.py`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -12,60 +12,76 @@ from offpol_agents.core.trace_store import Stream
 from offpol_agents.core.weight_store import WeightStore
 from offpol_agents.rules import Params, batch
 
-_LEARNED = ("w", "h")
 
+def fit(model: LinearModel, entries: list[ReplayEntry], passes: int) -> None:
+    """Update the model's weights from transitions that are drawn at random, with replacement.
 
-class _Run:
-    """It works on a copy of the weights, which are not all up to date until a pass ends."""
+    SVRG computes the full gradient before every pass. SAGA does so once, and then keeps it up to date.
 
-    def __init__(self, core: LinearModel, entries: list[ReplayEntry]) -> None:
-        self._core, self._entries, self._visits = core, entries, 0
-        self._memory = memory = WeightStore(batch.LAYOUT, *core.problem.require_shape(), None)
-        for name in batch.LAYOUT.vectors + batch.LAYOUT.numbers:
-            memory.table(name)[:] = core.store.tables.get(name, 0.0)
-        memory.tables["share"][:] = 1 / len(entries)
-        self._stream = Stream(batch.LAYOUT)
-        self._recorder = Stepper(replace(core.method, rule=batch.saga), core.params | {"alpha": 0.0})
-        self._stepper = Stepper(core.method, core.params)
-
-    def record_directions(self) -> None:
-        """Each transition's at the present weights, and their mean. That is what SAGA does at a step size of 0."""
-        self._visit(self._recorder, range(len(self._entries)))
-
-    def make_pass(self) -> None:
-        """Its draws depend only on the seed and the steps so far, so a loaded learner makes the same ones."""
-        core, count = self._core, len(self._entries)
-        draws = np.random.default_rng([core.params["seed"], core.steps]).integers(count, size=count)
-        self._visit(self._stepper, draws.tolist())
-        self._settle()
-        core.steps += count
-        core.mark_diverged(core.store.too_long(None))
-
-    def _visit(self, stepper: Stepper, order: Iterable[int]) -> None:
-        memory, stream = self._memory, self._stream
-        for place, index in enumerate(order):
-            frame, signals, stream.traces = self._entries[index]
-            alpha = stepper.alpha(self._core.steps + place) if stepper.scheduled else None
-            stepper.step(memory, stream, frame, signals, alpha, self._visits)
-            self._visits += 1
-
-    @np.errstate(all="ignore")
-    def _settle(self) -> None:
-        """Bring every feature up to date, hand the weights over, and restart the clock."""
-        tables = self._memory.tables
-        state = batch.catch_up(batch.LAYOUT.state(map(tables.get, batch.LAYOUT.fields)), Params(**self._core.params))
-        for name in _LEARNED:
-            tables[name][:] = self._core.store.table(name)[:] = getattr(state, name)
-        tables["clock"][:] = tables["moved_at"][:] = 0
-
-
-def fit(core: LinearModel, entries: list[ReplayEntry], passes: int) -> None:
-    """A pass draws as many transitions as there are. SVRG records the directions before each, and SAGA once."""
+    Args:
+        model: one whose rule is `batch.svrg` or `batch.saga`.
+        entries: the log's transitions.
+        passes: how many to make. Each draws as many transitions as there are.
+    """
     if not entries:
         return
-    run = _Run(core, entries)
-    for number in range(passes):
-        if number == 0 or core.method.rule == batch.svrg:
-            run.record_directions()
-        run.make_pass()
-    core.value_bounds.audit(core.predict, core.problem.names)
+    solver = _Solver(model, entries)
+    for index in range(passes):
+        if index == 0 or model.method.rule == batch.svrg:
+            solver.compute_full_gradient()
+        solver.run_pass()
+    model.value_bounds.check_samples(model.predict, model.problem.names)
+
+
+class _Solver:
+    """The state of one fit. It works on a copy of the weights, since they are updated lazily within a pass."""
+
+    def __init__(self, model: LinearModel, entries: list[ReplayEntry]) -> None:
+        self._model = model
+        self._entries = entries
+        self._updates = 0
+        self._store = WeightStore(batch.LAYOUT, *model.problem.require_shape(), None)
+        for name in batch.LAYOUT.vectors + batch.LAYOUT.numbers:
+            self._store.table(name)[:] = model.store.tables.get(name, 0.0)
+        self._store.tables["share"][:] = 1 / len(entries)
+        self._stream = Stream(batch.LAYOUT)
+        # At a step size of 0, SAGA only stores each transition's direction and updates their mean.
+        self._gradient_stepper = Stepper(replace(model.method, rule=batch.saga), model.params | {"alpha": 0.0})
+        self._stepper = Stepper(model.method, model.params)
+
+    def compute_full_gradient(self) -> None:
+        """Store each transition's update direction at the current weights, and the mean of those directions."""
+        self._apply(self._gradient_stepper, range(len(self._entries)))
+
+    def run_pass(self) -> None:
+        """Make one pass. Its draws depend only on the seed and the step count, so a loaded learner repeats them."""
+        model = self._model
+        num_entries = len(self._entries)
+        rng = np.random.default_rng([model.params["seed"], model.steps])
+        self._apply(self._stepper, rng.integers(num_entries, size=num_entries).tolist())
+        self._copy_weights_to_model()
+        model.steps += num_entries
+        model.mark_diverged(model.store.find_diverged(None))
+
+    def _apply(self, stepper: Stepper, order: Iterable[int]) -> None:
+        """Take a step on each of these entries."""
+        store = self._store
+        stream = self._stream
+        for step, index in enumerate(order):
+            entry = self._entries[index]
+            stream.traces = entry.tables
+            alpha = stepper.alpha(self._model.steps + step) if stepper.scheduled else None
+            stepper.step(store, stream, entry.frame, entry.signals, alpha, self._updates)
+            self._updates += 1
+
+    @np.errstate(all="ignore")
+    def _copy_weights_to_model(self) -> None:
+        """Apply every feature's outstanding lazy update, give the weights to the model, and restart the clock."""
+        tables = self._store.tables
+        state = batch.LAYOUT.state(map(tables.get, batch.LAYOUT.fields))
+        state = batch.catch_up(state, Params(**self._model.params))
+        for name in ("w", "h"):
+            tables[name][:] = getattr(state, name)
+            self._model.store.table(name)[:] = tables[name]
+        tables["clock"][:] = 0
+        tables["moved_at"][:] = 0

@@ -1,1 +1,1 @@
-"""Checks that notice, while a learner runs, the mistakes that would give plausible wrong numbers."""
+"""Checks that run beside a learner, and warn of mistakes that would give plausible but wrong numbers."""

@@ -1,9 +1,11 @@
-"""The categories of warning that a learner gives."""
+"""The categories of warning that a learner gives, and the test behind `CoverageWarning`."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offpol_gym.checks import Array
+
+_MAX_UNCOVERED_MASS = 0.01
 
 
 class DivergenceWarning(UserWarning):
@@ -11,15 +13,15 @@ class DivergenceWarning(UserWarning):
 
 
 class BehaviorMismatchWarning(UserWarning):
-    """Actions are not being drawn from the probabilities that ρ is computed from."""
+    """Actions are not being drawn from the behavior policy that the ratios ρ are computed from."""
 
 
 class CoverageWarning(UserWarning):
-    """The behaviour (almost) never takes an action that a target policy takes."""
+    """The behavior policy never, or almost never, takes an action that a target policy takes."""
 
 
 class VarianceWarning(CoverageWarning):
-    """The ratios vary so much that no run of a practical length will learn from them."""
+    """The importance sampling ratios vary so much that no run of a practical length will learn from them."""
 
 
 class ImpossiblePredictionWarning(UserWarning):
@@ -27,11 +29,11 @@ class ImpossiblePredictionWarning(UserWarning):
 
 
 class NoSolutionWarning(UserWarning):
-    """No weights solve a least-squares learner's equations."""
+    """No weights solve a least-squares learner's equations Aw = b."""
 
 
 class WrapperWarning(UserWarning):
-    """A wrapper changes the problem in a way that the answer does not follow."""
+    """A wrapper changes the problem, so that the answer is about another problem than the one intended."""
 
 
 class SpeedWarning(UserWarning):
@@ -39,5 +41,15 @@ class SpeedWarning(UserWarning):
 
 
 def uncovered(targets: Array, behavior: Array, largest_rho: float) -> NDArray[np.bool_]:
-    """Which target policies put more than 1% on actions whose ρ is `largest_rho` or more."""
-    return (targets * (targets / largest_rho >= behavior)).sum(-1) > 0.01
+    """Find the target policies that the behavior policy does not cover.
+
+    Args:
+        targets: the target policies' probabilities, with actions on the last axis.
+        behavior: the behavior policy's, which broadcast against those.
+        largest_rho: an action is uncovered if its ratio is at least this. With infinity, that means b = 0.
+
+    Returns:
+        For each target policy, whether it gives more than 1% of its probability to uncovered actions.
+    """
+    is_uncovered = targets / largest_rho >= behavior
+    return (targets * is_uncovered).sum(-1) > _MAX_UNCOVERED_MASS

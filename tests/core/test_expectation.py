@@ -85,11 +85,11 @@ def test_it_is_the_mean_of_many_sampled_updates(learner):
     task, steps = two_predictions(), 80_000 if learner is agents.AltLifeTD else 12_000  # its updates vary most
     w, h = np.random.default_rng(2).normal(size=(2, *task.initial_weights.shape))
     env = learner(TabularEnv(task), **workable(learner, alpha=0.2))
-    memory, stepper, samples = env.learner.core.store, agents.wrappers.loop.follow_behavior(env, 0), []
+    store, stepper, samples = env.learner.core.store, agents.wrappers.loop.follow_behavior(env, 0), []
     for _ in range(steps):
-        memory.table("w")[:2], memory.table("h")[:2] = w.T, h.T
+        store.table("w")[:2], store.table("h")[:2] = w.T, h.T
         next(stepper)
-        samples.append([memory.read("w").T - w, memory.read("h").T - h])
+        samples.append([store.read("w").T - w, store.read("h").T - h])
     means = np.reshape(samples, (40, -1, 2, *w.shape)).mean(1)
     expected, stderr = np.array(env.expected_update(w, h)), means.std(0, ddof=1) / 40**0.5
     assert (abs(means.mean(0) - expected) <= 4 * stderr).all()
@@ -162,8 +162,8 @@ def test_what_cannot_be_averaged_is_refused(build, message):
 
 
 def test_traces_with_no_mean_are_refused(monkeypatch):
-    monkeypatch.setattr(agents.core.expected_updates, "_MOST_ROUNDS", 500)
-    with pytest.raises(ValueError, match="do not settle"):
+    monkeypatch.setattr(agents.core.expected_updates, "_MAX_ITERATIONS", 500)
+    with pytest.raises(ValueError, match="do not converge"):
         agents.ETDBeta(make("Baird"), 0.1, beta=1).expected_update()
 
 

@@ -48,8 +48,8 @@ def test_update(form, terminated):
 @every_form
 def test_predictions_and_actions(form):
     policy = lambda obs: torch.softmax(torch.zeros(4, requires_grad=True), 0)  # noqa: E731
-    question = Prediction("p", policy, lambda step: form(2.0), lambda step: form(True), form(1.0))
-    info = (env := PredictionWrapper(gym.make("FrozenLake-v1"), [question])).reset(seed=0) and env.step(np.int8(0))[4]
+    prediction = Prediction("p", policy, lambda step: form(2.0), lambda step: form(True), form(1.0))
+    info = (env := PredictionWrapper(gym.make("FrozenLake-v1"), [prediction])).reset(seed=0) and env.step(np.int8(0))[4]
     assert_allclose([info[key] for key in ("cumulants", "discounts", "target_probs")], [[2], [1], [0.25]])
     collision = TD(make("Collision", disable_env_checker=True), 0.1)
     collision.reset(options={"state": form(7)})

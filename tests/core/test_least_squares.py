@@ -22,8 +22,8 @@ def test_no_prediction_depends_on_the_units_of_a_feature(seed, size):
     predictions = []
     for features in (table, table * units):
         learner = Learner(LSTD, lam=0.5)
-        for here, there in itertools.pairwise(states):
-            learner.update(features[here], features[there], cumulants=here, discounts=0.7, **ON_POLICY)
+        for state, next_state in itertools.pairwise(states):
+            learner.update(features[state], features[next_state], cumulants=state, discounts=0.7, **ON_POLICY)
         predictions.append(learner.predict(features))
     assert_allclose(*predictions, rtol=1e-7, atol=1e-9)
 

@@ -129,7 +129,7 @@ def test_compiled_steps_equal_the_rule_on_numpy(learner, count, trace, monkeypat
     steps = transitions(0, 80, count, size=70)
     expected = feed(make(learner, trace), steps, np.asarray).weights
     monkeypatch.setattr(stepper, "COMPILE_WORK", 0)
-    monkeypatch.setattr(stepper.Stepper, "_on_numpy", None)
+    monkeypatch.setattr(stepper.Stepper, "_step_on_numpy", None)
     assert_same(feed(make(learner, trace), steps, np.asarray).weights, expected, 1e-9)
     assert_same(feed(make(learner, trace), steps).weights, expected)
 
@@ -262,7 +262,7 @@ def test_traces_are_dropped_and_unused_vectors_never_made():
     for step in range(250):
         ends = SparseVector([step], SIZE), SparseVector([step + 1], SIZE)
         learner.update(*ends, cumulants=1, discounts=0.5, target_probs=1, behavior_prob=1)
-        assert min(step, 27) <= len(learner.core.stream(0).held) <= 27 + 2 * 24
+        assert min(step, 27) <= len(learner.core.stream(0).active_set) <= 27 + 2 * 24
     assert list(learner.core.store.tables) == ["w"] and list(learner.core.stream(0).traces) == ["z"]
 
 

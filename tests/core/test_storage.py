@@ -153,8 +153,8 @@ def continued(make_learner, path):
     env.load(path)
     if position := env.learner.core.problem.positions.get(0):
         numbers = {"cumulants": 1, "discounts": 0.9, "target_probs": 1, "interest": 1}
-        now = signals.table(numbers, 1.0, False, len(env.weights), None)
-        env.learner.core.learn(0, position.x, position.x, now)
+        step_signals = signals.table(numbers, 1.0, False, len(env.weights), None)
+        env.learner.core.learn(0, position.x, position.x, step_signals)
     return env.weights, env.learner.steps, env.learner.params
 
 
@@ -203,11 +203,11 @@ def test_a_foreign_header_never_gives_another_kind_of_error(name, tmp_path):
             assert "saved.npz" in str(error)
 
 
-@pytest.mark.parametrize("held", [[0, 0, 1], [0, 1, 10**6], [0, 1, -5], [0.5, 1, 2]])
-def test_indices_in_a_file_are_checked_before_any_kernel_sees_them(held, tmp_path):
+@pytest.mark.parametrize("active_set", [[0, 0, 1], [0, 1, 10**6], [0, 1, -5], [0.5, 1, 2]])
+def test_indices_in_a_file_are_checked_before_any_kernel_sees_them(active_set, tmp_path):
     path = tmp_path / "saved.npz"
     path.write_bytes((DATA / "learner-v2.npz").read_bytes())
-    rewrite(path, held_0=np.concatenate([np.load(path)["held_0"][3:], held]))
+    rewrite(path, held_0=np.concatenate([np.load(path)["held_0"][3:], active_set]))
     with pytest.raises(ValueError, match="damaged"):
         Learner(TDRC, alpha=0.5, lam=1).load(path)
 

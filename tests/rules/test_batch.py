@@ -120,7 +120,7 @@ def test_it_has_the_fixed_point_of_td():
 
 
 def test_a_log_that_does_not_fit_in_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(replay_buffer, "_FIRST_CHECK", 10_000)
+    monkeypatch.setattr(replay_buffer, "_FIRST_MEMORY_CHECK", 10_000)
     monkeypatch.setattr(memory_limit, "available_bytes", lambda: 20_000)
     with pytest.raises(ValueError, match="SAGA holds the whole log in memory"):
         Learner(SAGA, alpha=0.05).fit(LOG, QUESTIONS)

@@ -1,19 +1,32 @@
-"""Take a learner's state as plain data, and put it back."""
+"""Copy a `LinearModel`'s state into a `Snapshot` of plain data, and restore it from one.
+
+The keys are fixed by the file format. These have other names in the code:
+
+    held      a stream's active set, or in the header its size
+    recent    `Stream.seen_recently`
+    active    the number of nonzero features in a sparse x
+    probes    the `WeightStore`'s scale rows
+    units     `LeastSquaresSums.feature_scales`
+    words     `PredictionProblem.categories`
+    question  a fingerprint of the task's true values
+    coder     the identity of the feature function
+"""
 
 import math
 from dataclasses import astuple
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 import offpol_gym
 from offpol_agents import signals
-from offpol_agents.core.least_squares import Sums
+from offpol_agents.core.least_squares import LeastSquaresSums
 from offpol_agents.core.linear_model import LinearModel
-from offpol_agents.core.method import FUNCTIONS
-from offpol_agents.core.problem import Position
+from offpol_agents.core.method import CALLABLE_PARAMETERS
+from offpol_agents.core.problem import Position, PredictionProblem
 from offpol_agents.core.saving import npz_format
-from offpol_agents.core.saving.npz_format import Expected, Snapshot, key
+from offpol_agents.core.saving.npz_format import Arrays, Expected, Header, Snapshot, array_key
 from offpol_agents.core.stepper import Stepper
 from offpol_agents.core.trace_store import Stream
 from offpol_agents.core.weight_store import WeightStore
@@ -24,253 +37,313 @@ from offpol_agents.rules.base import layout_of
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 
-_SCHEDULE = "schedule"  # stands for a function, which can't be stored without pickle
-_PREVIOUS = dict(zip(npz_format.PREVIOUS, (signals.DISCOUNT, signals.RHO, signals.PI), strict=True))
+_SCHEDULE = "schedule"  # stored in place of a function, which would need pickle
+_PREVIOUS_STEP_ROWS = dict(zip(npz_format.PREVIOUS_STEP_KEYS, (signals.DISCOUNT, signals.RHO, signals.PI), strict=True))
+_MIN_INT64 = -(2**63)
 
 
-def expected(core: LinearModel) -> Expected:
-    return Expected(
-        core.method.name, core.problem.shape, None if core.problem.task is None else core.problem.task.features.shape
-    )
+def expected(model: LinearModel) -> Expected:
+    """What a file must match in order to be loaded into this model."""
+    task = model.problem.task
+    return Expected(model.method.name, model.problem.shape, None if task is None else task.features.shape)
 
 
-def _stored_params(core: LinearModel) -> dict[str, Any]:
-    params = {name: core.params.get(name) for name in core.method.defaults}
+def _storable_params(model: LinearModel) -> dict[str, Any]:
+    params = {name: model.params.get(name) for name in model.method.defaults}
     return {name: _SCHEDULE if callable(value) else value for name, value in params.items()}
 
 
-def _question(core: LinearModel) -> list[float] | None:
-    """A summary of the task's true values, which differs, beyond rounding, between tasks whose answers do."""
-    if core.problem.task is None:
+def _task_fingerprint(problem: PredictionProblem) -> list[float] | None:
+    """The L1 norm of the task's true values, and one projection. Unlike a hash, it can be compared up to rounding."""
+    if problem.task is None:
         return None
-    values = core.problem.task.true_values.ravel()
+    values = problem.task.true_values.ravel()
     return [float(abs(values).sum()), float(values @ np.cos(np.arange(len(values))))]
 
 
-def take(core: LinearModel) -> Snapshot:
-    """Its arrays may be views, so use it before the next step."""
-    weights, memory, one_hot = core.weights(), core.store, core.problem.encoder.one_hot
-    arrays = {"weights": weights, "diverged": memory.diverged, "extremes": core.value_bounds.extremes}
-    if memory.diverged.any():
-        arrays["weights"] = np.where(memory.diverged[:, None], np.inf, weights)
-    if core.problem.task is not None:
-        arrays["features"] = core.problem.task.features
-    fields = [name for name in memory.tables if name != "w" or name in memory.scaled]
-    arrays |= {key(name): memory.tables[name][: memory.size].T for name in fields}
-    arrays |= {f"{key(name)}_probes": memory.tables[name][memory.size :].T for name in memory.scaled}
+def take(model: LinearModel) -> Snapshot:
+    """Take a snapshot of a model. Its arrays may be views, so use it before the model's next step."""
+    weights = model.weights()
+    store = model.store
+    problem = model.problem
+    if store.diverged.any():
+        weights = np.where(store.diverged[:, None], np.inf, weights)
+    arrays: Arrays = {"weights": weights, "diverged": store.diverged, "extremes": model.value_bounds.extremes}
+    if problem.task is not None:
+        arrays["features"] = problem.task.features
+    # "weights" has the true w. A lazily scaled w is also saved as it is stored, so that a run continues exactly.
+    fields = [name for name in store.tables if name != "w" or name in store.scaled]
+    arrays |= {array_key(name): store.tables[name][: store.size].T for name in fields}
+    arrays |= {f"{array_key(name)}_probes": store.tables[name][store.size :].T for name in store.scaled}
     header = {
-        "learner": core.method.name,
+        "learner": model.method.name,
         "package_version": offpol_gym.__version__,
-        "params": core.method.without_unset(_stored_params(core)),
-        "predictions": core.problem.names,
-        "observation_shape": core.problem.encoder.shape,
-        "one_hot": one_hot and astuple(one_hot),
-        "words": core.problem.categories,
-        "coder": core.problem.encoder.identity,
-        "task": core.problem.task is not None,
-        "question": _question(core),
-        "steps": core.steps,
-        "vectors": [name for name in fields if name in memory.layout.vectors],
-        "numbers": [name for name in fields if name in memory.layout.numbers],
-        "scaled": memory.scaled,
-        "probes": memory.rows - memory.size,
-        "sums": core.sums and _take_sums(core.sums, arrays),
+        "params": model.method.without_unset(_storable_params(model)),
+        "predictions": problem.names,
+        "observation_shape": problem.encoder.shape,
+        "one_hot": None if problem.encoder.one_hot is None else astuple(problem.encoder.one_hot),
+        "words": problem.categories,
+        "coder": problem.encoder.identity,
+        "task": problem.task is not None,
+        "question": _task_fingerprint(problem),
+        "steps": model.steps,
+        "vectors": [name for name in fields if name in store.layout.vectors],
+        "numbers": [name for name in fields if name in store.layout.numbers],
+        "scaled": store.scaled,
+        "probes": store.num_rows - store.size,
+        "sums": None if model.sums is None else _save_sums(model.sums, arrays),
         "extremes": True,
-        "streams": [_take_stream(core, index, arrays) for index in list(core.streams)],
-        "mismatch_test": core.problem.mismatch.to_json(),
+        "streams": [_save_stream(model, index, arrays) for index in list(model.streams)],
+        "mismatch_test": problem.mismatch.to_json(),
     }
     return Snapshot(header, arrays)
 
 
-def _take_sums(sums: Sums, arrays: dict[str, Any]) -> dict[str, Any]:
-    matrices, arrays["units"] = sums.matrices, sums.units
+def _save_sums(sums: LeastSquaresSums, arrays: Arrays) -> Header:
+    """Add the least-squares matrices to `arrays`, and return their entry in the header."""
+    matrices = sums.matrices
+    arrays["units"] = sums.feature_scales
     if matrices is None:
         return {"form": "empty", "units": True}
     if isinstance(matrices, np.ndarray):
         arrays["A"] = matrices
         return {"form": "dense", "units": True}
-    parts = [matrix.tocoo() for matrix in matrices]
-    arrays["A_values"] = np.concatenate([part.data for part in parts])
-    arrays["A_places"] = np.hstack([[np.full_like(part.row, k), part.row, part.col] for k, part in enumerate(parts)])
+    coos = [matrix.tocoo() for matrix in matrices]
+    arrays["A_values"] = np.concatenate([coo.data for coo in coos])
+    arrays["A_places"] = np.hstack([[np.full_like(coo.row, k), coo.row, coo.col] for k, coo in enumerate(coos)])
     return {"form": "sparse", "units": True, "entries": len(arrays["A_values"])}
 
 
-def _take_stream(core: LinearModel, index: int, arrays: dict[str, Any]) -> dict[str, Any]:
-    stream = core.streams[index]
-    memory = core.store
-    held = len(stream.held) if stream.sparse else None
-    vectors = [name for name in stream.traces if name in memory.layout.traces]
+def _save_stream(model: LinearModel, index: int, arrays: Arrays) -> Header:
+    """Add a stream's traces and its env's position to `arrays`, and return its entry in the header."""
+    stream = model.streams[index]
+    num_active = len(stream.active_set) if stream.sparse else None
+    vectors = [name for name in stream.traces if name in model.store.layout.traces]
     numbers = [name for name in stream.traces if name not in vectors]
-    entry: dict[str, Any] = {"index": index, "age": stream.age, "held": held, "active": None}
-    entry |= {"vectors": vectors, "numbers": numbers, "peaks": list(stream.peaks)}
-    own: dict[str, Any] = {key(name): stream.traces[name][:held].T for name in vectors}
-    own |= {key(name): stream.traces[name].T for name in numbers}
-    own |= {f"{key(name)}_peak": peak[:held].T for name, peak in stream.peaks.items()}
+    entry: Header = {
+        "index": index,
+        "age": stream.age,
+        "held": num_active,
+        "active": None,
+        "vectors": vectors,
+        "numbers": numbers,
+        "peaks": list(stream.peaks),
+    }
+    stream_arrays: Arrays = {array_key(name): stream.traces[name][:num_active].T for name in vectors}
+    stream_arrays |= {array_key(name): stream.traces[name].T for name in numbers}
+    stream_arrays |= {f"{array_key(name)}_peak": peak[:num_active].T for name, peak in stream.peaks.items()}
     if stream.sparse:
-        own |= {"held": stream.held, "recent": stream.active[:held]}
+        stream_arrays |= {"held": stream.active_set, "recent": stream.seen_recently[:num_active]}
     if stream.previous is not None:
         b = stream.previous.item(signals.B, 0)
         entry["b"] = None if math.isnan(b) else b
-        own |= {name: stream.previous[row, :, None] for name, row in _PREVIOUS.items()}
-    if here := core.problem.positions.get(index):
-        entry |= {"behavior": None, "targets": None, "state": here.state}
-        entry |= {} if here.lam is None else {"lam": here.lam}
-        if isinstance(here.behavior, list):  # a distribution may be any object
-            entry |= {"behavior": here.behavior, "targets": here.targets.T.tolist()}
-        own |= {"x": here.x, "interest": here.interest}
-        if isinstance(here.x, SparseVector):
-            entry["active"] = len(here.x.indices)
-            own |= {"x": here.x.values, "x_indices": here.x.indices}
-    arrays |= {f"{name}_{index}": array for name, array in own.items()}
+        stream_arrays |= {name: stream.previous[row, :, None] for name, row in _PREVIOUS_STEP_ROWS.items()}
+    if index in model.problem.positions:
+        _save_position(model.problem.positions[index], entry, stream_arrays)
+    arrays |= {f"{name}_{index}": array for name, array in stream_arrays.items()}
     return entry
 
 
-def restore(core: LinearModel, saved: Snapshot) -> None:
-    """Check and build everything first, so that a bad snapshot leaves the learner as it was."""
-    header, arrays, origin = saved
-    with npz_format.interpreting(origin):
-        _check_fit(core, saved)
-        count, size = arrays["weights"].shape
-        params, changes = _params(core, header["params"])
-        theirs, ours = header["question"], _question(core)
-        if theirs and ours and not np.allclose(theirs, ours, rtol=0, atol=1e-7 * ours[0]):
-            changes.append("it is about another task, whose true values differ, so it is only a starting point")
-        stepper = Stepper(core.method, params)
-        memory = _memory(core, saved, stepper.kept)
-        sums = _sums(saved) if core.method.least_squares else None
-        streams = {entry["index"]: _stream(entry, arrays, memory, stepper) for entry in header["streams"]}
-        positions = {
-            entry["index"]: _position(entry, arrays, memory, stepper)
-            for entry in header["streams"]
-            if "state" in entry and ("lam" in entry or not stepper.varying_lam)
-        }
-        value_bounds = ValueBounds(core.method.name, count, None)
-        # A file that doesn't say what was seen gives no grounds to call anything impossible.
-        value_bounds.extremes = _table(arrays["extremes"].T) if header["extremes"] else value_bounds.extremes * np.nan
+def _save_position(position: Position, entry: Header, stream_arrays: Arrays) -> None:
+    """Add the state that a stream's env is in to the stream's entry and arrays."""
+    entry |= {"behavior": None, "targets": None, "state": position.state}
+    if position.lam is not None:
+        entry["lam"] = position.lam
+    if isinstance(position.behavior, list):  # a distribution may be any object, so it is not saved
+        entry |= {"behavior": position.behavior, "targets": position.targets.T.tolist()}
+    if isinstance(position.x, SparseVector):
+        entry["active"] = len(position.x.indices)
+        stream_arrays |= {"x": position.x.values, "interest": position.interest, "x_indices": position.x.indices}
+    else:
+        stream_arrays |= {"x": position.x, "interest": position.interest}
+
+
+def restore(model: LinearModel, snapshot: Snapshot) -> None:
+    """Put a snapshot's state into a model. Everything is checked and built first, so a bad one changes nothing."""
+    header = snapshot.header
+    problem = model.problem
+    with npz_format.interpreting(snapshot.origin):
+        _check_matches(model, snapshot)
+        count, size = snapshot.arrays["weights"].shape
+        params, differences = _load_params(model, header["params"])
+        if _is_other_task(header["question"], _task_fingerprint(problem)):
+            differences.append("it is about another task, whose true values differ, so it is only a starting point")
+        stepper = Stepper(model.method, params)
+        store = _load_store(model, snapshot, stepper.stored_fields)
+        sums = _load_sums(snapshot) if model.method.least_squares else None
+        streams = {}
+        positions = {}
+        for entry in header["streams"]:
+            streams[entry["index"]] = _load_stream(entry, snapshot.arrays, store, stepper)
+            if "state" in entry and ("lam" in entry or not stepper.varying_lam):
+                positions[entry["index"]] = _load_position(entry, snapshot.arrays, store, stepper)
+        value_bounds = _load_value_bounds(model.method.name, snapshot, count)
         mismatch = MismatchTest.from_json(header["mismatch_test"])
         steps = checks.integer("steps", header["steps"])
-        shape = header["observation_shape"] and tuple(checks.integer("a shape", n) for n in header["observation_shape"])
-        one_hot = OneHot(size, checks.integer("a state", header["one_hot"][1], -(2**63))) if header["one_hot"] else None
-        words = {kind: list(map(str, names)) for kind, names in dict(header.get("words", {})).items()}
-    if changes:
-        user_warnings.warn(f"{origin}: {'. '.join(changes)}")
-    _restore_episodes(core, streams, positions)
-    core.params, core.stepper, core.store, core.sums = params, stepper, memory, sums
-    core.problem.shape, core.steps, core.value_bounds, core.problem.mismatch = (
-        (count, size),
-        steps,
-        value_bounds,
-        mismatch,
-    )
-    if core.problem.encoder.shape is None:
-        core.problem.encoder.shape = shape
-    if core.problem.encoder.features is None:
-        core.problem.encoder.one_hot = one_hot
-    core.problem.categories = words
+        observation_shape = None
+        if header["observation_shape"] is not None:
+            observation_shape = tuple(checks.integer("a shape", length) for length in header["observation_shape"])
+        one_hot = None
+        if header["one_hot"]:  # its size and its first state
+            one_hot = OneHot(size, checks.integer("a state", header["one_hot"][1], _MIN_INT64))
+        categories = {kind: list(map(str, names)) for kind, names in dict(header.get("words", {})).items()}
+    if differences:
+        user_warnings.warn(f"{snapshot.origin}: {'. '.join(differences)}")
+
+    _restore_episodes(model, streams, positions)
+    model.params = params
+    model.stepper = stepper
+    model.store = store
+    model.sums = sums
+    model.steps = steps
+    model.value_bounds = value_bounds
+    problem.shape = (count, size)
+    problem.mismatch = mismatch
+    problem.categories = categories
+    if problem.encoder.shape is None:
+        problem.encoder.shape = observation_shape
+    if problem.encoder.features is None:
+        problem.encoder.one_hot = one_hot
 
 
-def _check_fit(core: LinearModel, saved: Snapshot) -> None:
-    header, arrays, origin = saved
-    npz_format.check_fit(origin, header["learner"], arrays["weights"].shape, expected(core))
-    names = core.problem.names
+def _check_matches(model: LinearModel, snapshot: Snapshot) -> None:
+    """Raise if the snapshot is of another method, other predictions or other features."""
+    header, arrays, origin = snapshot
+    problem = model.problem
+    npz_format.check_matches(origin, header["learner"], arrays["weights"].shape, expected(model))
+    names = problem.names
     if names and (len(names) != len(arrays["weights"]) or tuple(header["predictions"] or names) != names):
         raise ValueError(
             f"{origin} holds the predictions {header['predictions']!s:.300}, and this learner has {list(names)!s:.300}"
         )
-    if len({header["coder"], core.problem.encoder.identity} - {None}) > 1:
-        raise npz_format.other_features(origin)
-    if core.problem.task is not None and "features" in arrays:
-        theirs, ours = arrays["features"], core.problem.task.features
-        if theirs.shape != ours.shape or not (abs(theirs - ours) <= 1e-9 * abs(ours).max(0)).all():
-            raise npz_format.other_features(origin)
+    known_encoders = {header["coder"], problem.encoder.identity} - {None}
+    if len(known_encoders) > 1:
+        raise npz_format.other_features_error(origin)
+    if problem.task is not None and "features" in arrays:
+        saved = arrays["features"]
+        current = problem.task.features
+        if saved.shape != current.shape or not (abs(saved - current) <= 1e-9 * abs(current).max(0)).all():
+            raise npz_format.other_features_error(origin)
 
 
-def _params(core: LinearModel, stored: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """The parameters to go on with, and a sentence for each that differs."""
-    stored = {**dict.fromkeys(core.method.optional), **stored}
-    own, chosen = _stored_params(core), dict(stored.items())
-    chosen |= {name: core.params[name] for name in FUNCTIONS if _SCHEDULE in (own.get(name), stored.get(name))}
-    changes = [
-        f"{name} is {value!r} in the file and {own[name]!r} here; using "
-        + ("the one given here" if _SCHEDULE in (value, own[name]) else "the file's")
-        for name, value in stored.items()
-        if value != own[name]
-    ]
-    return core.method.parameters(chosen, core.problem.task), changes
+def _is_other_task(saved: list[float] | None, current: list[float] | None) -> bool:
+    """Whether two results of `_task_fingerprint` are both known, and differ by more than rounding."""
+    if not saved or not current:
+        return False
+    l1_norm, _ = current
+    return not np.allclose(saved, current, rtol=0, atol=1e-7 * l1_norm)
 
 
-def _table(stored: Any) -> Array:
-    """Files have a row for each prediction, and tables a column."""
-    return np.array(stored.T, dtype=np.float64, order="C")
+def _load_params(model: LinearModel, saved: dict[str, Any]) -> tuple[dict[str, Any], list[str]]:
+    """The parameters to continue with, and a sentence about each one on which the file and the model differ.
+
+    The file's value wins, unless either of the two is a function.
+    """
+    saved = {**dict.fromkeys(model.method.optional), **saved}
+    current = _storable_params(model)
+    chosen = dict(saved)
+    for name in CALLABLE_PARAMETERS:
+        if _SCHEDULE in (current.get(name), saved.get(name)):
+            chosen[name] = model.params[name]
+    differences = []
+    for name, value in saved.items():
+        if value != current[name]:
+            winner = "the one given here" if _SCHEDULE in (value, current[name]) else "the file's"
+            differences.append(f"{name} is {value!r} in the file and {current[name]!r} here; using {winner}")
+    return model.method.parameters(chosen, model.problem.task), differences
 
 
-def _memory(core: LinearModel, saved: Snapshot, kept: tuple[str, ...]) -> WeightStore:
-    header, arrays, _ = saved
-    layout, lost = layout_of(core.method.rule), arrays["diverged"].astype(bool)
+def _as_table(saved: NDArray[Any]) -> Array:
+    """A transposed, C-ordered copy: a file has a row for each prediction, and a table in memory has a column."""
+    return np.array(saved.T, dtype=np.float64, order="C")
+
+
+def _load_store(model: LinearModel, snapshot: Snapshot, stored_fields: tuple[str, ...]) -> WeightStore:
+    header, arrays, _ = snapshot
+    layout = layout_of(model.method.rule)
+    diverged = arrays["diverged"].astype(bool)
     count, size = arrays["weights"].shape
-    memory = WeightStore(layout, count, size, None)
-    if not core.method.least_squares:
-        if not (np.isfinite(arrays["weights"]).all(1) | lost).all():
-            raise KeyError("weights")
-        memory.table("w")[: memory.size] = arrays["weights"].T
-    for names, known in ((header["vectors"], layout.vectors), (header["numbers"], layout.numbers)):
+    store = WeightStore(layout, count, size, None)
+    if not model.method.least_squares:
+        if not (np.isfinite(arrays["weights"]).all(1) | diverged).all():
+            raise KeyError("weights")  # `interpreting` reports the array as bad
+        store.table("w")[:size] = arrays["weights"].T
+    for names, valid_names in ((header["vectors"], layout.vectors), (header["numbers"], layout.numbers)):
         for name in names:
-            if checks.choice("a field", name, known) in kept and (arrays[key(name)].any() or name in layout.copies):
-                memory.table(name)[: memory.size] = arrays[key(name)].T
+            checks.choice("a field", name, valid_names)
+            if name in stored_fields and (arrays[array_key(name)].any() or name in layout.copies):
+                store.table(name)[:size] = arrays[array_key(name)].T
     scaled = {
-        name: [checks.choice("a field", term, kept) for term in terms] for name, terms in header["scaled"].items()
+        name: [checks.choice("a field", term, stored_fields) for term in terms]
+        for name, terms in header["scaled"].items()
     }
-    memory.use_scales(scaled)
+    store.start_scaling(scaled)
     for name in scaled:
-        memory.tables[name][memory.size :] = arrays[f"{key(name)}_probes"].T
-    memory.mark_diverged(lost)
-    return memory
+        store.tables[name][size:] = arrays[f"{array_key(name)}_probes"].T
+    store.mark_diverged(diverged)
+    return store
 
 
-def _sums(saved: Snapshot) -> Sums:
-    about, arrays = saved.header["sums"], saved.arrays
-    sums = Sums(*arrays["weights"].shape)
+def _load_sums(snapshot: Snapshot) -> LeastSquaresSums:
+    entry = snapshot.header["sums"]
+    arrays = snapshot.arrays
+    sums = LeastSquaresSums(*arrays["weights"].shape)
     sums.solution = checks.array("weights", arrays["weights"])
-    if about["units"]:
-        sums.units = checks.finite_array("units", arrays["units"])
-    if checks.choice("form", about["form"], ("empty", "dense", "sparse")) == "dense":
+    if entry["units"]:
+        sums.feature_scales = checks.finite_array("units", arrays["units"])
+    form = checks.choice("form", entry["form"], ("empty", "dense", "sparse"))
+    if form == "dense":
         sums.matrices = checks.array("A", arrays["A"])
-    elif about["form"] == "sparse":
+    elif form == "sparse":
         from scipy.sparse import csr_array
 
-        values, (owners, *places) = checks.array("A", arrays["A_values"]), arrays["A_places"]
-        parts = (owners == k for k in range(sums.count))
+        values = checks.array("A", arrays["A_values"])
+        predictions, rows, columns = arrays["A_places"]
+        masks = (predictions == k for k in range(sums.count))
         shape = (sums.size, sums.size)
-        sums.matrices = [csr_array((values[part], [axis[part] for axis in places]), shape) for part in parts]
+        sums.matrices = [csr_array((values[mask], [rows[mask], columns[mask]]), shape) for mask in masks]
     return sums
 
 
-def _stream(entry: dict[str, Any], arrays: dict[str, Any], memory: WeightStore, stepper: Stepper) -> Stream:
-    def own(name: str) -> Any:
+def _load_value_bounds(learner_name: str, snapshot: Snapshot, count: int) -> ValueBounds:
+    value_bounds = ValueBounds(learner_name, count, None)
+    if snapshot.header["extremes"]:
+        value_bounds.extremes = np.array(snapshot.arrays["extremes"], dtype=np.float64, order="C")
+    else:  # the earlier cumulants are unknown, so no value can be called impossible
+        value_bounds.extremes = np.full_like(value_bounds.extremes, np.nan)
+    return value_bounds
+
+
+def _load_stream(entry: Header, arrays: Arrays, store: WeightStore, stepper: Stepper) -> Stream:
+    def saved(name: str) -> NDArray[Any]:
         return arrays[f"{name}_{entry['index']}"]
 
-    layout, kept = memory.layout, stepper.kept
+    layout = store.layout
     stream = Stream(layout)
     stream.age = checks.integer("age", entry["age"])
-    for names, known in ((entry["vectors"], layout.traces), (entry["numbers"], layout.episode_numbers)):
-        stream.traces |= {
-            name: _table(own(key(name))) for name in names if checks.choice("a trace", name, known) in kept
-        }
+    for names, valid_names in ((entry["vectors"], layout.traces), (entry["numbers"], layout.episode_numbers)):
+        for name in names:
+            checks.choice("a trace", name, valid_names)
+            if name in stepper.stored_fields:
+                stream.traces[name] = _as_table(saved(array_key(name)))
     if entry["held"] is not None:
-        held = own("held").astype(np.int64, casting="same_kind")
-        if len(SparseVector(held, memory.rows).indices) < len(held):  # the kernels trust these
+        active_set = saved("held").astype(np.int64, casting="same_kind")
+        # Kernels check no index. A SparseVector refuses those out of range, and merges those that repeat.
+        if len(SparseVector(active_set, store.num_rows).indices) < len(active_set):
             raise KeyError("held")
-        stream.peaks = {name: _table(own(f"{key(name)}_peak")) for name in entry["peaks"] if name in stream.traces}
-        stream.hold(held, own("recent").astype(bool), memory.rows)
+        for name in entry["peaks"]:
+            if name in stream.traces:
+                stream.peaks[name] = _as_table(saved(f"{array_key(name)}_peak"))
+        stream.set_active_set(active_set, saved("recent").astype(bool), store.num_rows)
     if "b" in entry:
-        stream.previous = np.zeros_like(signals.episode_start(memory.count))
+        stream.previous = np.zeros_like(signals.episode_start(store.count))
         stream.previous[signals.B] = math.nan if entry["b"] is None else checks.number("b", entry["b"], 0)
-        for name, row in _PREVIOUS.items():
-            stream.previous[row] = own(name)[:, 0]
+        for name, row in _PREVIOUS_STEP_ROWS.items():
+            stream.previous[row] = saved(name)[:, 0]
     return stream
 
 
-def _position(entry: dict[str, Any], arrays: dict[str, Any], store: WeightStore, stepper: Stepper) -> Position:
+def _load_position(entry: Header, arrays: Arrays, store: WeightStore, stepper: Stepper) -> Position:
     index = entry["index"]
     x = checks.finite_array("x", arrays[f"x_{index}"])
     behavior = targets = None
@@ -282,24 +355,25 @@ def _position(entry: dict[str, Any], arrays: dict[str, Any], store: WeightStore,
         interest=signals.column("interest", arrays[f"interest_{index}"], store.count, None),
         behavior=behavior,
         targets=targets,
-        state=checks.integer("state", entry["state"], -(2**63)),
+        state=checks.integer("state", entry["state"], _MIN_INT64),
         lam=checks.number("lam", entry["lam"], 0, 1) if stepper.varying_lam else None,
     )
 
 
-def _restore_episodes(core: LinearModel, streams: dict[int, Stream], positions: dict[int, Position]) -> None:
-    """An env that is known to be in another state than the snapshot's goes on from there, without the saved traces.
+def _restore_episodes(model: LinearModel, streams: dict[int, Stream], positions: dict[int, Position]) -> None:
+    """Give the model the saved streams and positions, except where they disagree with its envs.
 
-    One that is in the same state keeps its distributions, which a snapshot does not hold.
+    An env that is known to be in another state than the saved one continues from where it is, with empty traces. One
+    that is in the saved state keeps its action distributions, since a snapshot does not hold those.
     """
-    problem = core.problem
+    problem = model.problem
     for index, current in problem.positions.items():
         saved = positions.get(index)
         if saved is None or current.state != saved.state or not np.array_equal(current.x, saved.x):
-            streams[index] = Stream(layout_of(core.method.rule))
+            streams[index] = Stream(layout_of(model.method.rule))
             positions[index] = current
         elif saved.behavior is None:
             positions[index] = current
-    core.streams = streams
+    model.streams = streams
     problem.positions = positions
     problem.unstarted = {index for index, stream in streams.items() if stream.age == 0}

@@ -1,4 +1,4 @@
-"""The steps of one run, as a learner's wrapper would receive them."""
+"""Record the transitions of one run of the behavior policy, just as a learner would receive them."""
 
 import hashlib
 from collections.abc import Sequence
@@ -20,32 +20,41 @@ from offpol_gym.checks import Array
 
 
 class Recording(NamedTuple):
-    features: Any  # a row for each state that was visited, in order, in a dense or a CSR array
+    """The transitions of one run, as arrays.
+
+    `features` has one row for each visit to a state, in order: x on an episode's first step, and then each x′.
+    """
+
+    features: Any  # (visits, d), in a dense or a CSR array
     first: NDArray[np.bool_]  # (steps,): whether the step begins an episode
-    terminated: NDArray[np.bool_]  # (steps,): whether it has no x′
-    signals: Array  # (steps, COLUMNS, K)
-    initial: Array | None  # (K, d) weights, if the env's task has any
+    terminated: NDArray[np.bool_]  # (steps,): whether it terminates, and so has no x′
+    signals: Array  # (steps, rows, K), as in `offpol_agents.signals`
+    initial: Array | None  # the (K, d) initial weights of the env's task, or None for zeros
 
 
-def sparse_rows(vectors: Sequence[Vector]) -> Any:
+def sparse_rows(vectors: Sequence[Vector]) -> csr_array:
+    """Stack feature vectors, dense or sparse, as the rows of a sparse matrix."""
     rows = [from_dense(x) for x in vectors]
-    values, indices = np.concatenate([x.values for x in rows]), np.concatenate([x.indices for x in rows])
-    return csr_array((values, indices, np.cumsum([0, *(len(x.indices) for x in rows)])), (len(rows), rows[0].size))
+    values = np.concatenate([x.values for x in rows])
+    indices = np.concatenate([x.indices for x in rows])
+    row_starts = np.cumsum([0, *(len(x.indices) for x in rows)])
+    return csr_array((values, indices, row_starts), (len(rows), rows[0].size))
 
 
-def digest(*tables: Any) -> str:
-    """A hash of dense and sparse arrays, which ignores the last bits of their numbers."""
-    found = hashlib.sha256()
+def digest(*tables: NDArray[Any] | csr_array) -> str:
+    """Hash dense and sparse arrays. Their mantissas are rounded to single precision, so the last bits don't count."""
+    sha = hashlib.sha256()
     for table in tables:
         numbers = table.data if isinstance(table, csr_array) else table
         mantissas, exponents = np.frexp(np.asarray(numbers, dtype=float))
-        found.update(repr(table.shape).encode() + mantissas.astype("<f4").tobytes() + exponents.astype("<i4").tobytes())
+        sha.update(repr(table.shape).encode() + mantissas.astype("<f4").tobytes() + exponents.astype("<i4").tobytes())
         if isinstance(table, csr_array):
-            found.update(table.indices.astype("<i8").tobytes() + table.indptr.astype("<i8").tobytes())
-    return found.hexdigest()[:16]
+            sha.update(table.indices.astype("<i8").tobytes() + table.indptr.astype("<i8").tobytes())
+    return sha.hexdigest()[:16]
 
 
 def digest_of(recording: Recording) -> str:
+    """Hash a recording's transitions."""
     return digest(recording.features, recording.first, recording.terminated, recording.signals)
 
 
@@ -85,11 +94,11 @@ class Recorder:
 
     Args:
         world: the env and its features.
-        seed: of the run.
+        seed: the run's random seed.
         sparse: keep the features as sparse vectors.
 
     Attributes:
-        task: the env's, with these features, as it was before the first step.
+        task: the env's task with these features, as it was before the first step, or None.
     """
 
     def __init__(self, world: World, seed: int, sparse: bool) -> None:
@@ -118,18 +127,21 @@ class Recorder:
 
     def recording(self) -> Recording:
         """The steps so far."""
-        kept = self._transitions
-        has_initial_weights = self.task is not None and self.task.initial_weights.any()
+        transitions = self._transitions
+        initial = None
+        if self.task is not None and self.task.initial_weights.any():
+            initial = self.task.initial_weights
         return Recording(
-            features=sparse_rows(kept.vectors) if kept.sparse else np.array(kept.vectors),
-            first=np.array(kept.first),
-            terminated=np.array(kept.terminated),
-            signals=np.array(kept.signals),
-            initial=self.task.initial_weights if self.task and has_initial_weights else None,
+            features=sparse_rows(transitions.vectors) if transitions.sparse else np.array(transitions.vectors),
+            first=np.array(transitions.first),
+            terminated=np.array(transitions.terminated),
+            signals=np.array(transitions.signals),
+            initial=initial,
         )
 
 
 def record(world: World, seed: int, steps: int, sparse: bool) -> Recording:
+    """Record a run of so many steps. The other arguments are those of `Recorder`."""
     recorder = Recorder(world, seed, sparse)
     recorder.advance(steps)
     return recorder.recording()

@@ -1,116 +1,160 @@
-"""Learn from one recorded run under many settings, and score them."""
+"""Replay one recorded run under many parameter settings, and compute each setting's learning curve."""
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from offpol_agents.core.linear_model import NARROW
 from offpol_agents.core.method import Method
+from offpol_agents.core.problem import NARROW
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs.job import Scores, StoppedError, bin_edges, final_steps
 from offpol_agents.features import SparseVector, Vector
 from offpol_agents.rules import Rule
-from offpol_agents.study.sweeps.rollouts.columns import Columns, Settings
+from offpol_agents.study.sweeps.rollouts.columns import MultiSettingModel, Settings
 from offpol_agents.study.sweeps.rollouts.recording import Recording
 from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues
 from offpol_gym.checks import Array
 
-_STRETCH = 128  # steps whose signals are spread over the columns at once
+_CHUNK_STEPS = 128  # steps whose signals are tiled across the settings at once
 
 
 class Replay(NamedTuple):
-    """A job that holds only numbers and the rule, so that a worker needs neither the env nor the features."""
+    """A job that holds only numbers and the rule, so that a worker needs neither the env nor the feature function."""
 
     method: Method
-    program: Program | None  # None for NumPy
+    program: Program | None  # the rule's graph, or None to run it on NumPy
     settings: Settings
     recording: Recording
-    yardstick: ReferenceValues
+    reference: ReferenceValues  # what errors are measured against
 
     @property
     def rule(self) -> Rule:
         return self.method.rule
 
 
+class _Errors(NamedTuple):
+    errors: Array  # (settings, checkpoints): infinite from divergence on
+    diverged: NDArray[np.bool_]  # (settings,): by the last checkpoint
+
+
 @np.errstate(all="ignore")
 def score(job: Replay, stop: NDArray[np.bool_] | None = None) -> Scores:
-    """Each bin's error is the one before its middle step. Least squares is solved once, at the end."""
-    steps = len(job.recording.first)
-    edges, stop = bin_edges(steps), np.zeros(1, dtype=bool) if stop is None else stop
+    """Learn from the recording under each setting, and score the result.
+
+    The error of each bin of the learning curve is measured once, before its middle step.
+
+    Args:
+        job: what to run.
+        stop: a flag in an array of one element. Once another thread sets it, this raises `StoppedError`.
+    """
+    if stop is None:
+        stop = np.zeros(1, dtype=bool)
     if job.method.least_squares:
-        final = np.concatenate([_errors(job._replace(settings=[s]), [steps], stop)[0] for s in job.settings])[:, 0]
-        runs = np.stack([np.full_like(final, np.nan), final, np.isinf(final)], 1)
-        return Scores(runs[..., None], np.full((len(final), 2, len(edges) - 1), np.nan))
-    errors, diverged = _errors(job, [*((edges[:-1] + edges[1:] - 1) // 2).tolist(), steps], stop)
-    curves, widths = errors[:, :-1], np.diff(edges)
+        return _score_least_squares(job, stop)
+    steps = len(job.recording.first)
+    edges = bin_edges(steps)
+    middle_steps = (edges[:-1] + edges[1:] - 1) // 2
+    # The extra checkpoint at the end only finds divergence in the last half bin.
+    errors, diverged = _errors_at(job, [*middle_steps.tolist(), steps], stop)
+    curves = errors[:, :-1]
     curves[diverged, -1] = np.inf
-    last = edges[:-1] >= steps - final_steps(steps)
-    auc, final = np.average(curves, 1, widths), np.average(curves[:, last], 1, widths[last])
-    return Scores(np.stack([auc, final, diverged], 1)[..., None], np.stack([curves, np.zeros_like(curves)], 1))
+
+    widths = np.diff(edges)
+    is_final = edges[:-1] >= steps - final_steps(steps)
+    auc = np.average(curves, 1, widths)
+    final = np.average(curves[:, is_final], 1, widths[is_final])
+    return Scores(
+        runs=np.stack([auc, final, diverged], 1)[..., None],
+        curves=np.stack([curves, np.zeros_like(curves)], 1),  # one run has no spread
+    )
 
 
-def _errors(job: Replay, times: list[int], stop: NDArray[np.bool_]) -> tuple[Array, NDArray[np.bool_]]:
-    """The (settings, times) errors after so many steps, and which settings have diverged by the last."""
-    core = Columns(job.method, job.program, job.settings, job.recording.signals.shape[2])
-    recording, yardstick = job.recording, job.yardstick
+def _score_least_squares(job: Replay, stop: NDArray[np.bool_]) -> Scores:
+    """Least squares runs one setting at a time, and is solved once, at the end. So it has no curve and no AUC."""
+    steps = len(job.recording.first)
+    results = [_errors_at(job._replace(settings=[setting]), [steps], stop) for setting in job.settings]
+    final = np.array([result.errors.item() for result in results])
+    auc = np.full_like(final, np.nan)
+    num_bins = len(bin_edges(steps)) - 1
+    return Scores(
+        runs=np.stack([auc, final, np.isinf(final)], 1)[..., None],
+        curves=np.full((len(final), 2, num_bins), np.nan),
+    )
+
+
+def _errors_at(job: Replay, checkpoints: list[int], stop: NDArray[np.bool_]) -> _Errors:
+    """Learn from the recording, and measure each setting's error after each of these numbers of steps."""
+    recording = job.recording
+    reference = job.reference
+    model = MultiSettingModel(job.method, job.program, job.settings, count=recording.signals.shape[2])
     if isinstance(recording.features, csr_array):
         if recording.features.shape[1] <= NARROW:
             recording = recording._replace(features=recording.features.toarray())
-        elif core.stepper.idle_changes is not None:
-            recording, yardstick = _without_unused_features(recording, yardstick)
-    core.begin(recording.features.shape[1], None if job.method.least_squares else recording.initial)
-    steps = _steps(recording, len(job.settings), stop)
-    errors = np.full((len(job.settings), len(times)), np.inf)
-    for index, time in enumerate(times):
-        for first, x, x_next, now in itertools.islice(steps, time - core.steps):
-            if first:
-                core.reset(0)
-            core.learn(0, x, x_next, now)
-        diverged = core.diverged()
+        elif model.stepper.idle_changes is not None:  # the rule does not depend on features that are never on
+            recording, reference = _without_unused_features(recording, reference)
+    model.initialize(recording.features.shape[1], None if job.method.least_squares else recording.initial)
+
+    transitions = _transitions(recording, len(job.settings), stop)
+    errors = np.full((len(job.settings), len(checkpoints)), np.inf)
+    for index, checkpoint in enumerate(checkpoints):
+        for is_first, x, x_next, signals in itertools.islice(transitions, checkpoint - model.steps):
+            if is_first:
+                model.reset(0)
+            model.learn(0, x, x_next, signals)
+        diverged = model.diverged_settings()
         if diverged.all():
             break
-        errors[:, index] = np.where(diverged, np.inf, yardstick.errors(core.weights(quietly=True).T))
-    return errors, core.diverged()
+        errors[:, index] = np.where(diverged, np.inf, reference.errors(model.weights(quietly=True).T))
+    return _Errors(errors, model.diverged_settings())
 
 
-def _without_unused_features(recording: Recording, yardstick: ReferenceValues) -> tuple[Recording, ReferenceValues]:
-    """Most hashed tiles are never active, and would take a row for every setting."""
-    used = np.union1d(np.union1d(recording.features.indices, yardstick.features.indices), [0])
+def _without_unused_features(recording: Recording, reference: ReferenceValues) -> tuple[Recording, ReferenceValues]:
+    """Drop the features that are never on. Most hashed tiles never are, yet each takes a weight for each setting."""
+    used = np.union1d(recording.features.indices, reference.features.indices)
+    used = np.union1d(used, [0])  # so that there is at least one
 
-    def narrowed(table: Any) -> Any:
+    def restricted(table: csr_array) -> csr_array:
         return csr_array((table.data, used.searchsorted(table.indices), table.indptr), (table.shape[0], len(used)))
 
     initial = None if recording.initial is None else recording.initial[:, used]
     return (
-        recording._replace(features=narrowed(recording.features), initial=initial),
-        yardstick._replace(features=narrowed(yardstick.features)),
+        recording._replace(features=restricted(recording.features), initial=initial),
+        reference._replace(features=restricted(reference.features)),
     )
 
 
-def _vectors(table: Any) -> Iterator[Vector]:
-    if not isinstance(table, csr_array):
+def _feature_vectors(table: Array | csr_array) -> Iterator[Vector]:
+    """The rows of a recording's features."""
+    if isinstance(table, np.ndarray):
         yield from table
         return
-    indices, values, size = table.indices.astype(np.int64), table.data, table.shape[1]
-    for start, stop in itertools.pairwise(table.indptr.tolist()):
-        x = SparseVector.__new__(SparseVector)  # it was checked when it was recorded
-        x.__setstate__((indices[start:stop], values[start:stop], size))
+    indices = table.indices.astype(np.int64)
+    values = table.data
+    size = table.shape[1]
+    for start, end in itertools.pairwise(table.indptr.tolist()):
+        x = SparseVector.__new__(SparseVector)  # skip the checks, which it passed when it was recorded
+        x.__setstate__((indices[start:end], values[start:end], size))
         yield x
 
 
-def _steps(recording: Recording, settings: int, stop: NDArray[np.bool_]) -> Iterator[tuple[bool, Any, Any, Array]]:
-    """Whether each step begins an episode, its x and x′, and its signals for every column."""
-    vectors, x_next = _vectors(recording.features), None
-    for begin in range(0, len(recording.first), _STRETCH):
+def _transitions(
+    recording: Recording, num_settings: int, stop: NDArray[np.bool_]
+) -> Iterator[tuple[bool, Vector, Vector | None, Array]]:
+    """For each step: whether it begins an episode, x, x′, and its signals, repeated for every setting."""
+    vectors = _feature_vectors(recording.features)
+    x_next = None
+    for start in range(0, len(recording.first), _CHUNK_STEPS):
         if stop[0]:
             raise StoppedError
-        part = slice(begin, begin + _STRETCH)
-        signals = np.ascontiguousarray(np.tile(recording.signals[part], settings))
-        for first, last, now in zip(recording.first[part], recording.terminated[part], signals, strict=True):
-            x = next(vectors) if first else x_next
-            x_next = None if last else next(vectors)
-            yield first, x, x_next, now
+        chunk = slice(start, start + _CHUNK_STEPS)
+        tiled_signals = np.ascontiguousarray(np.tile(recording.signals[chunk], num_settings))
+        steps = zip(recording.first[chunk], recording.terminated[chunk], tiled_signals, strict=True)
+        for is_first, terminated, signals in steps:
+            x = next(vectors) if is_first else x_next
+            assert x is not None  # a termination is always followed by a first step
+            x_next = None if terminated else next(vectors)
+            yield is_first, x, x_next, signals
