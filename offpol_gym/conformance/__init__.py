@@ -1,1 +1,1 @@
-"""Conformance tests: does a wrapped env still do what its task says? Also how envs are copied."""
+"""Conformance tests, which check that a wrapped env still follows its task's tables, and the env copier."""

@@ -75,17 +75,17 @@ def test_the_pole_with_other_features_and_metrics():
 
 def test_another_pole_is_another_request():
     envs = [make("LinearQuadratic", **given) for given in ({}, {"render_mode": "human"}, {"target_std": 0.0241})]
-    first, same, other = (source_of(env, DEFAULT_METRIC).identity() for env in envs)
+    first, same, other = (source_of(env, DEFAULT_METRIC).manifest_fields() for env in envs)
     assert first == same != other
 
 
 def test_rollouts_of_the_pole_agree_with_its_exact_values():
     env = make("LinearQuadratic", gamma=0.5)
     source, task = source_of(env, RolloutError(states=150, rollouts=4)), env.unwrapped.task
-    yardstick, noise = source.yardstick, source.noise()
-    states = yardstick.features.toarray()[:, 1:3] * [0.1, 0.4]
-    assert_mean(yardstick.values[:, 0] - task.true_value(states), 0, widest=0.01)
-    assert_allclose(yardstick.errors(task.best_weights().T), noise["rollout_noise"], rtol=0.3)
+    reference, noise = source.reference, source.noise_columns()
+    states = reference.features.toarray()[:, 1:3] * [0.1, 0.4]
+    assert_mean(reference.values[:, 0] - task.true_value(states), 0, widest=0.01)
+    assert_allclose(reference.errors(task.best_weights().T), noise["rollout_noise"], rtol=0.3)
     assert_allclose(source.initial_error(), task.value_error(np.zeros(6)), rtol=3 * noise["sample_noise"])
 
 
@@ -94,7 +94,7 @@ def test_a_sweep_by_rollouts_learns_what_a_wrapper_does():
     table = sweep(env, "GTD", alpha=0.02, lam=0.7, eta=1, features=features, metric=SMALL)
     learner = agents.GTD(env, 0.02, 0.7, features=features)
     agents.run(learner, 99)
-    assert_allclose(table["final"], source_of(env, SMALL, features).yardstick.errors(learner.weights.T), rtol=1e-6)
+    assert_allclose(table["final"], source_of(env, SMALL, features).reference.errors(learner.weights.T), rtol=1e-6)
 
 
 def test_a_return_does_not_depend_on_the_other_predictions():
@@ -102,17 +102,17 @@ def test_a_return_does_not_depend_on_the_other_predictions():
         return damping(obs) if obs[2] < 0 else Gaussian(0.2, 0.7)
 
     targets = damping, parting, damping
-    together = source_of(pendulum(*targets), SMALL).yardstick.values
+    together = source_of(pendulum(*targets), SMALL).reference.values
     assert (together[:, 0] != together[:, 1]).any()
     for k, target in enumerate(targets[:2]):
-        assert_array_equal(together[:, k], source_of(pendulum(target), SMALL).yardstick.values[:, 0])
+        assert_array_equal(together[:, k], source_of(pendulum(target), SMALL).reference.values[:, 0])
     assert_array_equal(together[:, 0], together[:, 2])
 
 
 def test_rollouts_clip_as_the_targets_do():
     means, sizes = np.array([[0.8, 2.0], [0.0, 4.5]]), RolloutError(states=10, rollouts=60)
     env = PredictionWrapper(OneStep(), PredictionSet(2, Gaussian(means, 0.6)), Gaussian([0.3, 3.0], [0.8, 1.5]))
-    for values, mean in zip(source_of(env, sizes, constant).yardstick.values.T, means, strict=True):
+    for values, mean in zip(source_of(env, sizes, constant).reference.values.T, means, strict=True):
         assert_mean(values, clipped_value(mean, 0.6), widest=0.2)
 
 
@@ -129,7 +129,7 @@ def test_rollouts_clip_as_the_targets_do():
 )
 def test_actions_with_several_parts(space, policy, value):
     env, sizes = one_step(policy, space), RolloutError(states=10, rollouts=40)
-    values = source_of(env, sizes, constant).yardstick.values[:, 0]
+    values = source_of(env, sizes, constant).reference.values[:, 0]
     assert_mean(values, value, widest=0.2)
     table = sweep(env, "TreeBackup", alpha=0.05, lam=0.5, features=constant, metric=sizes)
     learner = agents.TreeBackup(env, 0.05, 0.5, features=constant)
@@ -145,11 +145,11 @@ def test_learners_that_need_probabilities_are_left_out_or_refused(tmp_path, monk
     monkeypatch.delattr(sample, "draw")
     for env in (pendulum(damping), "linearquadratic"):
         source = source_of(env, DEFAULT_METRIC)
-        names = {each.method.name for each in grid.grids(None, source, {})}
+        names = {each.method.name for each in grid.learner_grids(None, source, {})}
         assert len(names) == 9 and not names & {"TreeBackup", "ABTD", "AltLifeTD"}
         for learner, given in (("ABTD", {}), ("GradientABTD", {}), (Cautious, {"caution": [0, 1]})):
             with pytest.raises(ValueError, match="only densities"):
-                grid.grids(["TD", learner], source, given)
+                grid.learner_grids(["TD", learner], source, given)
     with pytest.raises(ValueError, match="TreeBackup needs each action's probability"):
         sweep("linearquadratic", ["TD", "TreeBackup"], out=tmp_path / "new")
     assert not (tmp_path / "new").exists()
@@ -175,8 +175,8 @@ def test_the_command_sweeps_the_pole_and_an_env_from_a_file(tmp_path, monkeypatc
         "from box_helpers import constant, one_step\nfrom offpol_gym import Gaussian\n"
         "def make(std):\n    return one_step(Gaussian([0.3, 3], std))\n"
     )
-    monkeypatch.setattr(sample, "SPACING", 1)
-    monkeypatch.setattr(sample, "_BUDGET", 1)
+    monkeypatch.setattr(sample, "STEPS_PER_STATE", 1)
+    monkeypatch.setattr(sample, "_STEP_BUDGET", 1)
     own = f"{tmp_path}/own.py:make --features {tmp_path}/own.py:constant --env-arg std=0.15"
     for metric, env in (("value_error", "linearquadratic"), ("rollout_error", own)):
         line = f"sweep {env} --learners td --alpha 0.01 --lam 0 --runs 1 --steps 100 --out {tmp_path / metric}"

@@ -2,6 +2,8 @@
 
 import copy
 import threading
+import types
+import weakref
 
 import gymnasium as gym
 import numpy as np
@@ -106,7 +108,7 @@ def with_atari_names(env):
 
 def test_a_change_to_one_step_that_a_random_walk_never_takes():
     corridor = lake(desc=["S" + "F" * 28 + "G", "H" * 30])
-    with pytest.raises(ValueError, match="in state 28 led to termination and paid 2"):
+    with pytest.raises(ValueError, match=r"in state 28, action \d gave termination and reward 2; expected .*reward 1"):
         task_from_toy_text(wrappers.TransformReward(corridor, lambda reward: 2 * reward), TARGET)
 
 
@@ -114,7 +116,7 @@ def test_a_function_that_looks_into_the_env_sees_the_copy():
     env = lake()
     env.reset(seed=0)
     env = wrappers.TransformReward(env, lambda reward: reward - (env.unwrapped.s == 5))
-    with pytest.raises(ValueError, match="led to termination and paid -1"):
+    with pytest.raises(ValueError, match="gave termination and reward -1"):
         task_from_toy_text(env, TARGET)
 
 
@@ -129,6 +131,58 @@ def test_the_users_env_is_not_disturbed(tmp_path, capsys):
         env.close()
     assert env.steps == [] and env.unwrapped.s == 0 and not capsys.readouterr().out
     assert not (tmp_path / "log").read_text() and not list((tmp_path / "videos").iterdir())
+
+
+def test_a_function_that_looks_into_the_env_through_another_sees_the_copy():
+    base = lake()
+    base.reset(seed=0)
+
+    def in_the_hole():
+        return base.unwrapped.s == 5
+
+    with pytest.raises(ValueError, match="gave termination and reward -1"):
+        task_from_toy_text(wrappers.TransformReward(base, lambda reward: reward - in_the_hole()), TARGET)
+
+
+def test_what_rollouts_would_refuse_to_copy_can_still_be_tested():
+    base = lake()
+
+    class Unpicklable:
+        scale = 1.0
+
+        def __reduce_ex__(self, protocol):
+            raise TypeError("no pickling")
+
+        def __deepcopy__(self, memo):
+            return Unpicklable()
+
+    class Awkward(gym.RewardWrapper):
+        def __init__(self, env):
+            super().__init__(env)
+            self.settings = Unpicklable()
+            self.weak = weakref.ref(Unpicklable)
+            self.logger = types.SimpleNamespace(lock=threading.Lock(), write=lambda: pytest.fail("it wrote"))
+
+        def reward(self, reward):
+            self.logger.write()
+            return reward * self.settings.scale * self.weak().scale * bool(base.spec)
+
+        def __getstate__(self):
+            return {}
+
+    assert_is_the_lake(Awkward(base))
+
+
+def test_a_wrapper_that_writes_to_the_table_leaves_the_users_alone():
+    class Melting(gym.Wrapper):
+        def step(self, action):
+            self.unwrapped.P[0][action] = [(1.0, 5, 0.0, True)]
+            return self.env.step(action)
+
+    env = Melting(lake())
+    with pytest.raises(ValueError, match="because of Melting: in state 0"):
+        task_from_toy_text(env, TARGET)
+    assert env.unwrapped.P == lake().unwrapped.P
 
 
 def test_a_patched_step_is_refused_and_not_called():

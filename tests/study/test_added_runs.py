@@ -21,7 +21,8 @@ def wanted(results):
 
 def carry_out(folder, schedule=runner.Schedule((1, 2, 4), wanted), threads=1):  # noqa: B008
     source = Source("randomwalk", {}, "value_error")
-    experiment = grid.experiment("walk", source, grid.grids("TD", source, {"alpha": [0.01, 0.1], "lam": 0}), 3, STEPS)
+    grids = grid.learner_grids("TD", source, {"alpha": [0.01, 0.1], "lam": 0})
+    experiment = grid.make_experiment("walk", source, grids, 3, STEPS)
     return runner.carry_out("study", [experiment], folder, threads, None, False, schedule)
 
 

@@ -1,15 +1,20 @@
 import os
+import shutil
 import signal
 import threading
 import time
+from pathlib import Path
 
 import gymnasium as gym
 import pytest
 from distributed import Client, LocalCluster
 
+import offpol_agents
+import offpol_gym
 from offpol_agents import SparseVector, from_rule
 from offpol_agents.cli import main
 from offpol_agents.study import RolloutError, sweep
+from offpol_agents.study.sweeps import workers
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import python
@@ -72,11 +77,25 @@ def Fast(s, t, p):
 
 
 def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr("offpol_agents.study.sweeps.workers._installed_code", lambda: "other")
+    monkeypatch.setattr("offpol_agents.study.sweeps.workers._installed_code_hash", lambda: "other")
     status = main(
         ["sweep", "boyan", "--learners", "td", "--scheduler", client.scheduler.address, "--out", str(tmp_path)]
     )
     assert status == 2 and "another version" in capsys.readouterr().err
+
+
+def test_an_edit_in_a_subfolder_counts_as_other_code(tmp_path, monkeypatch):
+    code_hash = workers._installed_code_hash.__wrapped__  # without its cache
+    hashes = [code_hash()]
+    for package in (offpol_gym, offpol_agents):
+        shutil.copytree(Path(package.__file__).parent, tmp_path / package.__name__, ignore=lambda *_: ["__pycache__"])
+    monkeypatch.setattr(offpol_gym, "__file__", str(tmp_path / "offpol_gym/__init__.py"))
+    monkeypatch.setattr(workers, "_AGENTS_FOLDER", tmp_path / "offpol_agents")
+    assert code_hash() == hashes[0]
+    for file in ("offpol_gym/conformance/env_copier.py", "offpol_agents/study/sweeps/rollouts/monte_carlo.py"):
+        (tmp_path / file).write_bytes((tmp_path / file).read_bytes() + b"edited = True\n")
+        hashes.append(code_hash())
+    assert len(set(hashes)) == 3
 
 
 def test_workers_replay_recorded_runs_without_the_env(client, tmp_path):

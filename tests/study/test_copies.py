@@ -44,9 +44,9 @@ def sample_of(env, features=None, **sizes):
 
 
 def assert_values(sample, of_steps_left):
-    left = LENGTH - sample.yardstick.features.toarray().argmax(1)
+    left = LENGTH - sample.reference.features.toarray().argmax(1)
     assert len(set(left)) > 2
-    assert_allclose(sample.yardstick.values[:, 0], of_steps_left(left))
+    assert_allclose(sample.reference.values[:, 0], of_steps_left(left))
 
 
 @pytest.mark.parametrize("outside", [False, True])
@@ -59,17 +59,17 @@ def test_a_discount_that_ends_at_the_time_limit_keeps_it():
     env = gym.wrappers.TimeLimit(Corridor(), 6)
     env = onward(env, discount=lambda step: float(not step.truncated))
     sample = sample_of(env, features=lambda obs: np.eye(7)[env.unwrapped.age])
-    assert_allclose(sample.yardstick.values[:, 0], 6 - sample.yardstick.features.toarray().argmax(1))
+    assert_allclose(sample.reference.values[:, 0], 6 - sample.reference.features.toarray().argmax(1))
 
 
 def test_each_prediction_has_its_own_policy_cumulant_and_discount():
     """The third waits for ever once it is at 5, so it parts from the others in mid-rollout."""
     trio = PredictionSet(3, lambda obs: [[0, 1], [0, 1], [obs == 5, obs != 5]], [1, 2, 1], [1, 0.5, 0.5])
-    yardstick = sample_of(PredictionWrapper(Corridor(), trio)).yardstick
-    left = LENGTH - yardstick.features.toarray().argmax(1)
+    reference = sample_of(PredictionWrapper(Corridor(), trio)).reference
+    left = LENGTH - reference.features.toarray().argmax(1)
     ending = 2 * (1 - 0.5**left)
     expected = np.column_stack([left, 2 * ending, np.where(left >= LENGTH - 5, 2, ending)])
-    assert_allclose(yardstick.values, expected, rtol=1e-4)
+    assert_allclose(reference.values, expected, rtol=1e-4)
 
 
 class Pickled(Corridor, gym.utils.EzPickle):
@@ -119,11 +119,11 @@ def test_every_generator_is_reseeded(kind):
     """A return is one uniform draw, so a mean of 25 has variance 1/300. The noise is estimated from 500 draws."""
     sample = sample_of(onward(Noisy(kind), discount=0), rollouts=25)
     assert sample.noise == pytest.approx(300**-0.5, rel=0.1)
-    assert abs(sample.yardstick.values).max() < 4.5 * 300**-0.5
+    assert abs(sample.reference.values).max() < 4.5 * 300**-0.5
 
 
 def test_rollouts_stop_early_only_if_they_are_quiet(monkeypatch):
-    monkeypatch.setattr("offpol_agents.study.sweeps.rollouts.sample._BUDGET", 1200)
+    monkeypatch.setattr("offpol_agents.study.sweeps.rollouts.sample._STEP_BUDGET", 1200)
     assert sample_of(onward(Corridor()), rollouts=None).rollouts == 2
     # A round is 20 rollouts of one step, and each copy counts as 5.
     assert sample_of(onward(Noisy(None), discount=0), rollouts=None).rollouts == 10

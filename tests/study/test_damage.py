@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 
 from offpol_agents.engine.jobs.job import Scores
 from offpol_agents.study import load_results, sweep
-from offpol_agents.study.sweeps import arrays
+from offpol_agents.study.sweeps import score_files
 from offpol_agents.study.sweeps.store import Store
 
 from helpers import DATA
@@ -58,10 +58,10 @@ def test_fuzzed_folders(tmp_path, sample, name):
 
 
 def test_fuzzed_parts(tmp_path):
-    store, shapes = Store(tmp_path, {}), arrays.score_shapes(2, 3, 5)
+    store, shapes = Store(tmp_path, {}), score_files.score_shapes(2, 3, 5)
     scores = Scores(*(np.random.default_rng(0).random(shape) for shape in shapes.values()))
     store.write_part("a", scores)
-    assert store.read_part("a", shapes) and not store.read_part("a", arrays.score_shapes(1, 3, 5))
+    assert store.read_part("a", shapes) and not store.read_part("a", score_files.score_shapes(1, 3, 5))
     path = tmp_path / "parts" / "a.npz"
     for data in damaged(path.read_bytes(), 400):
         path.write_bytes(data)
@@ -96,7 +96,7 @@ def test_results_of_another_sweep_are_noticed(tmp_path, sample, change):
 def test_parts_of_another_sweep_or_job_are_computed_again(tmp_path, monkeypatch):
     expected = run(tmp_path / "whole", lam=[0, 0.5])
     with monkeypatch.context() as patch:
-        patch.setattr(Store, "write_tables", lambda *_: None)  # which would remove the parts
+        patch.setattr(Store, "finish", lambda *_: None)  # which would remove the parts
         run(tmp_path / "ours", lam=[0, 0.5])
         run(tmp_path / "theirs", lam=[0, 0.5], env_args={"gamma": 0.5})
     (tmp_path / "ours/results.npz").unlink()

@@ -75,7 +75,7 @@ def test_a_finished_folder_is_not_computed_again(tmp_path, monkeypatch):
 def test_other_folders_are_refused_and_left_untouched(tmp_path):
     sweep("boyan", "td", out=tmp_path, **SMALL)
     before = contents(tmp_path)
-    for change, message in (({"runs": 4}, "runs: 3 there, 4 here"), ({"env_args": {"gamma": 0.5}}, "env_args")):
+    for change, message in (({"runs": 4}, "runs: 3 in the folder, 4 now"), ({"env_args": {"gamma": 0.5}}, "env_args")):
         with pytest.raises(ValueError, match=f"different request.*{message}"):
             sweep("boyan", "td", out=tmp_path, **SMALL | change)
     assert contents(tmp_path) == before

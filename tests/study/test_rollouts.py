@@ -14,7 +14,7 @@ import offpol_agents as agents
 from offpol_agents import study
 from offpol_agents.rules import dot
 from offpol_agents.study import RolloutError
-from offpol_agents.study.sweeps import runner
+from offpol_agents.study.sweeps import execution
 from offpol_agents.study.sweeps.opening import open_source
 from offpol_agents.study.sweeps.rollouts import recording
 from offpol_agents.wrappers import LEARNERS
@@ -73,24 +73,24 @@ def Harmonic(s, t, p):
     return s._replace(w=s.w + 0.05 * t.rho * delta * t.x / (1 + s.count / 100), count=s.count + 1)
 
 
-def replayed_error(learner, env, yardstick, steps, seed, **given):
+def replayed_error(learner, env, reference, steps, seed, **given):
     """The error of a wrapper after so many steps, written out from the metric's definition."""
     wrapper = learner(env, **given)
     agents.run(wrapper, steps, seed=seed)
-    misses = yardstick.features @ wrapper.weights.T - yardstick.values
-    return np.sqrt((yardstick.shares * misses**2).sum(0)).mean()
+    misses = reference.features @ wrapper.weights.T - reference.values
+    return np.sqrt((reference.state_weights * misses**2).sum(0)).mean()
 
 
 def assert_wrappers_agree(learners, make_env, features, steps=150, **grid):
     """With under 200 steps, the last bin is the last step, and its error is the one before that step."""
     table = sweep(make_env, learners, features=features, runs=2, steps=steps, **grid)
-    yardstick = sample_of(make_env, features).yardstick
+    reference = sample_of(make_env, features).reference
     by_name = {learner.__name__: learner for learner in learners}
     for _, row in table.iterrows():
         learner = by_name[row["learner"]]
         given = {name: row[name] for name in learner.method.defaults if pd.notna(row[name])}
         length = steps if learner.method.least_squares else steps - 1
-        errors = [replayed_error(learner, make_env(), yardstick, length, r, features=features, **given) for r in (0, 1)]
+        errors = [replayed_error(learner, make_env(), reference, length, r, features=features, **given) for r in (0, 1)]
         assert row["final"] == pytest.approx(np.mean(errors), rel=1e-6), row
         assert row["final_stderr"] == pytest.approx(abs(errors[0] - errors[1]) / 2, rel=1e-4), row
     assert set(table["learner"]) == set(by_name) and np.isfinite(table["final"]).all()
@@ -114,11 +114,11 @@ def test_each_bin_holds_the_error_before_its_middle_step(tmp_path):
     sizes = RolloutError(states=30, rollouts=2)
     env = lake(cumulant=1)
     sweep(env, alpha=0.1, lam=0.5, steps=1000, metric=sizes, out=tmp_path)
-    results, yardstick = study.load_results(tmp_path), sample_of(env, None, sizes).yardstick
+    results, reference = study.load_results(tmp_path), sample_of(env, None, sizes).reference
     for row, seed in ((0, 0), (results.rerun(0).name, 1)):
         curve = results.curve(row)
         assert curve.loc[60, ["start", "stop"]].tolist() == [300, 305]
-        expected = replayed_error(agents.TD, lake(cumulant=1), yardstick, 302, seed, alpha=0.1, lam=0.5)
+        expected = replayed_error(agents.TD, lake(cumulant=1), reference, 302, seed, alpha=0.1, lam=0.5)
         assert curve.loc[60, "mean"] == pytest.approx(expected)
     assert results.summary.loc[0, "auc"] == pytest.approx(results.curve(0)["mean"].mean())
     assert results.summary.loc[0, "final"] == pytest.approx(results.curve(0)["mean"][-2:].mean())
@@ -150,17 +150,17 @@ def test_the_noise_is_the_error_of_the_true_values():
     """Its square is a mean of 200 squares, whose relative spread is about √(2/200) if they are Gaussian."""
     task = random_task(3)
     sample = sample_of(TabularEnv(task), sizes=RolloutError(states=200, rollouts=6))
-    yardstick = sample.yardstick
-    misses = yardstick.values - task.true_values.T[sample.states]
-    assert np.sqrt((yardstick.shares * misses**2).sum(0)).mean() == pytest.approx(sample.noise, rel=0.2)
-    assert (abs((yardstick.shares * misses).sum(0)) < 4 * sample.noise / 200**0.5).all()
+    reference = sample.reference
+    misses = reference.values - task.true_values.T[sample.states]
+    assert np.sqrt((reference.state_weights * misses**2).sum(0)).mean() == pytest.approx(sample.noise, rel=0.2)
+    assert (abs((reference.state_weights * misses).sum(0)) < 4 * sample.noise / 200**0.5).all()
 
 
 def test_states_count_by_their_visits_and_interest():
     """A walk of 8,000 steps that mixes at once gives a state's share to about √(1/4 / 8000), which is 0.006."""
     task = random_task(3)
     sample = sample_of(TabularEnv(task), sizes=RolloutError(states=200, rollouts=2))
-    shares = np.eye(task.num_states)[sample.states].T @ sample.yardstick.shares
+    shares = np.eye(task.num_states)[sample.states].T @ sample.reference.state_weights
     assert_allclose(shares, task.error_weights.T, atol=4 * 0.006)
 
 
@@ -173,13 +173,13 @@ def test_returns_in_four_rooms_are_the_true_values():
     """Each target stops at the edge of its room, and takes only shortest paths, so its returns have no noise."""
     env = make("FourRooms")
     sample = sample_of(env, sizes=RolloutError(states=100, rollouts=2))
-    counted = sample.yardstick.shares > 0
-    assert_allclose(sample.yardstick.values[counted], env.unwrapped.task.true_values.T[sample.states][counted])
+    counted = sample.reference.state_weights > 0
+    assert_allclose(sample.reference.values[counted], env.unwrapped.task.true_values.T[sample.states][counted])
 
 
 def test_a_tasks_initial_weights_count():
     env, sizes = make("Baird"), RolloutError(states=2, rollouts=2)
-    expected = replayed_error(agents.TD, make("Baird"), sample_of(env, sizes=sizes).yardstick, 99, 0, alpha=0.01)
+    expected = replayed_error(agents.TD, make("Baird"), sample_of(env, sizes=sizes).reference, 99, 0, alpha=0.01)
     assert sweep(env, alpha=0.01, lam=0, steps=100, metric=sizes).loc[0, "final"] == pytest.approx(expected)
     assert expected > 1  # the true values are 0, where weights of 0 would stay
 
@@ -189,8 +189,8 @@ def test_collision_has_each_runs_own_features():
     sample, errors = sample_of("collision"), []
     for seed in (0, 1):
         env = make("Collision", feature_seed=seed)
-        yardstick = sample.yardstick._replace(features=env.unwrapped.task.features[sample.states])
-        errors.append(replayed_error(agents.TD, env, yardstick, 99, seed, alpha=0.05))
+        reference = sample.reference._replace(features=env.unwrapped.task.features[sample.states])
+        errors.append(replayed_error(agents.TD, env, reference, 99, seed, alpha=0.05))
     assert found.loc[0, "final"] == pytest.approx(np.mean(errors))
 
 
@@ -231,18 +231,18 @@ def test_misuse_is_refused(given, message):
 
 def test_a_run_is_recorded_once_and_a_folder_resumes(tmp_path, monkeypatch):
     request = {"learners": ["TD", "ETD"], "alpha": [0.1, 0.01], "lam": 0, "runs": 3, "steps": 120}
-    seeds, record, merge = [], recording.record, runner._merge
+    seeds, record, merge = [], recording.record, execution._merge
     monkeypatch.setattr(recording, "record", lambda *args, **kw: seeds.append(args[1:3]) or record(*args, **kw))
     whole = sweep(lake(cumulant=1), **request, out=tmp_path / "whole")
     assert [seed for seed, steps in seeds if steps == 120] == list(range(6))
 
-    def interrupted(block, piece, scores):
-        if piece.runs.start == 1:
+    def interrupted(block, chunk, scores):
+        if chunk.runs.start == 1:
             raise KeyboardInterrupt
-        merge(block, piece, scores)
+        merge(block, chunk, scores)
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner, "_merge", interrupted)
+        patch.setattr(execution, "_merge", interrupted)
         sweep(lake(cumulant=1), **request, out=tmp_path / "parts")
     seeds.clear()
     used = lake(cumulant=1)

@@ -1,4 +1,4 @@
-"""Keep the meaning that a request had when its folder was made."""
+"""Backward compatibility: a sweep or study that release 0.1 began resumes with the meaning that it had then."""
 
 import os
 from dataclasses import replace
@@ -9,36 +9,46 @@ from offpol_agents.study.sweeps.grid import Experiment, Grid
 
 Folder = str | os.PathLike[str] | None
 
-_FIRST_STUDY = (*paper.MAIN.values(), paper.FIXED_ETA, paper.AGAINST_TD_1[paper.HIGH_VARIANCE])
+_FIRST_STUDY_EXPERIMENTS = (*paper.MAIN.values(), paper.FIXED_ETA, paper.AGAINST_TD_1[paper.HIGH_VARIANCE])
 
 
-def _request_in(out: Folder) -> manifest.Request | None:
-    if out is None or not (path := Path(out, "manifest.json")).is_file():
+def _stored_request(out: Folder) -> manifest.Request | None:
+    if out is None:
         return None
-    return manifest.read(path)["request"]
+    path = Path(out, manifest.NAME)
+    return manifest.read(path)["request"] if path.is_file() else None
 
 
-def as_begun(grids: tuple[Grid, ...], out: Folder) -> tuple[Grid, ...]:
-    """In release 0.1 LSETD had no β, so a sweep's `beta` went to its other learners alone."""
-    if (request := _request_in(out)) is None:
+def grids_as_stored(grids: tuple[Grid, ...], out: Folder) -> tuple[Grid, ...]:
+    """Remove β from LSETD's grid, if the sweep in the folder gave β to its other learners alone.
+
+    In release 0.1 LSETD had no β.
+    """
+    request = _stored_request(out)
+    if request is None:
         return grids
-    stored = {entry["learner"]: entry["grid"] for entry in request["experiments"][0]["learners"]}
-    if not any("beta" in grid for grid in stored.values()):
+    stored_grids = {learner["learner"]: learner["grid"] for learner in request["experiments"][0]["learners"]}
+    stored_without_beta = {name for name, stored_grid in stored_grids.items() if "beta" not in stored_grid}
+    if len(stored_without_beta) == len(stored_grids):
         return grids
-    return tuple(
-        Grid(grid.method, {name: values for name, values in grid.axes.items() if name != "beta"})
-        if "beta" in grid.method.optional and "beta" not in stored.get(grid.method.name, ["beta"])
-        else grid
-        for grid in grids
-    )
+
+    def as_stored(grid: Grid) -> Grid:
+        if "beta" in grid.method.optional and grid.method.name in stored_without_beta:
+            return Grid(grid.method, {name: values for name, values in grid.axes.items() if name != "beta"})
+        return grid
+
+    return tuple(map(as_stored, grids))
 
 
 def holds_first_study(out: Folder, kind: str) -> bool:
-    request = _request_in(out)
+    """Whether the folder holds release 0.1's study of this kind, which is `"study"` or `"quick study"`."""
+    request = _stored_request(out)
     return request is not None and request["kind"] == kind and "looks" not in request
 
 
 def first_study(quick: bool) -> list[Experiment]:
-    """Release 0.1 had five experiments, each on its env's defaults, and added no runs."""
-    experiments = paper.experiments(quick, {env: {} for env in paper.TASKS})
-    return [replace(each, lstd_lines=()) for each in experiments if each.name in _FIRST_STUDY]
+    """List the five experiments of release 0.1's study. They used each env's defaults, and no extra LSTD baselines."""
+    experiments = paper.experiments(quick, {env_id: {} for env_id in paper.TASKS})
+    return [
+        replace(experiment, lstd_lines=()) for experiment in experiments if experiment.name in _FIRST_STUDY_EXPERIMENTS
+    ]

@@ -1,189 +1,172 @@
-"""Split experiments into groups of settings that share a kernel, and groups into jobs."""
+"""Sort an experiment's settings into groups, and choose each group's back end: a compiled kernel, or NumPy."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+import contextlib
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from offpol_agents.core.method import Method
+from offpol_agents.engine import switch
 from offpol_agents.engine.graph.row_by_row import RowByRow
 from offpol_agents.engine.graph.symbols import CompileError
-from offpol_agents.engine.graph.tracing import FOLDED, Program, Shortcuts, trace
-from offpol_agents.engine.jobs.job import Job, stack_settings
-from offpol_agents.engine.jobs.task_tables import Problem
-from offpol_agents.rules import Rule
-from offpol_agents.study.sweeps import fingerprint, limits
-from offpol_agents.study.sweeps.grid import Experiment
-from offpol_agents.study.sweeps.results import NOISE
-from offpol_agents.study.sweeps.rollouts.replay import Replay
+from offpol_agents.engine.graph.tracing import FOLDED, Shortcuts, trace
+from offpol_agents.study.sweeps import rule_hash, workers
+from offpol_agents.study.sweeps.grid import Experiment, Setting
+from offpol_agents.study.sweeps.groups import Chunk, Group, ReplayGroup
+from offpol_agents.study.sweeps.results import NOISE_COLUMNS, Role
 from offpol_agents.study.sweeps.rollouts.source import RolloutSource
-from offpol_agents.study.sweeps.source import Source
-from offpol_agents.study.sweeps.workers import score
 from offpol_agents.wrappers import BASELINES
 from offpol_gym import user_warnings
 
-MAX_WIDTH = 128  # a rotated kernel is unrolled over features, and past this it takes too long to compile
+MAX_WIDTH = 128  # a rotated kernel is unrolled over features, and past this many it takes too long to compile
 MAX_WIDTH_UNROTATED = 4096
-# A job is about a second's work, which is all that an interruption loses.
-_JOB_SETTINGS, _JOB_STEPS, _JOB_RUNS = 512, 500_000, 50
-_MAX_SPARSE_BASELINE = 2048  # weights, past which least squares would take most of a sweep's time
+_MAX_SPARSE_BASELINE_WEIGHTS = 2048  # past this many, least squares would take most of a sweep's time
+# The size of the test that compares a user's rule with its compiled form.
+_COMPARED_SETTINGS = 4
+_COMPARED_STEPS = 300
 
 
 class NumPyFallbackWarning(UserWarning):
-    """A sweep is running on NumPy, which is right but much slower than compiled kernels."""
+    """A sweep is running a learner on NumPy, which gives the right results but is much slower than compiled kernels."""
 
 
-class Piece(NamedTuple):
-    settings: range
-    runs: range
-
-
-@dataclass(frozen=True)
-class Group:
-    experiment: Experiment
-    method: Method
-    settings: list[dict[str, Any]]
-    rule: Program | Rule
-    shortcuts: Shortcuts
-    identity: str  # changes whenever what the rule computes does
-    role: str = "sweep"  # or "baseline", "fresh" or "added"
-    sources: tuple[int, ...] = ()  # for the last two: the rows that are run again
-    first_seed: int = 0
-
-    def pieces(self) -> Iterator[Piece]:
-        """The split depends on the request alone, so results are the same on any number of workers."""
-        count, runs = len(self.settings), self.experiment.runs
-        stride = max(1, min(_JOB_RUNS, _JOB_STEPS // self.experiment.steps))
-        for first in range(0, count, _JOB_SETTINGS):
-            for run in range(0, runs, stride):
-                yield Piece(range(first, min(first + _JOB_SETTINGS, count)), range(run, min(run + stride, runs)))
-
-    def problem(self, seed: int) -> Problem:
-        source = self.experiment.source
-        assert isinstance(source, Source)
-        if self.method.least_squares:
-            return source.least_squares_problem(seed, self.shortcuts, self.experiment.steps)
-        return source.problem(seed, self.shortcuts)
-
-    def job(self, piece: Piece) -> Job | Replay:
-        params = stack_settings([self.settings[i] for i in piece.settings])
-        seeds = [self.first_seed + run for run in piece.runs]
-        problems = [self.problem(seed) for seed in seeds]
-        return Job(self.rule, params, problems, seeds, self.experiment.steps, self.method.least_squares)
-
-    def cost(self, settings: int, runs: int) -> int:
-        """Roughly proportional to time, for the progress bar."""
-        weight = len(self.rule.general.nodes) if isinstance(self.rule, Program) else 5000
-        return (settings + 24) * runs * self.experiment.steps * weight * self.problem(0).width
-
-    def error_size(self) -> float:
-        """The size of an error that is worth telling from 0, in the cumulants' units."""
-        task = self.experiment.source.task
-        assert task is not None
-        return max(task.value_error(task.initial_weights), float(abs(task.true_values).max()))
-
-    def too_wide(self) -> str:
-        """Why no kernel can hold the features, if none can."""
-        problem = self.problem(0)
-        limit = MAX_WIDTH if problem.rotated else MAX_WIDTH_UNROTATED
-        return f"it needs {problem.width} features, and kernels hold up to {limit}" * (problem.width > limit)
-
-
-class ReplayGroup(Group):
-    """Its jobs each learn from one recorded run."""
-
-    @property
-    def source(self) -> RolloutSource:
-        assert isinstance(self.experiment.source, RolloutSource)
-        return self.experiment.source
-
-    def pieces(self) -> Iterator[Piece]:
-        count, stride = len(self.settings), limits.settings_per_replay(self.source, self.experiment.steps)
-        for first in range(0, count, stride):
-            for run in range(self.experiment.runs):
-                yield Piece(range(first, min(first + stride, count)), range(run, run + 1))
-
-    def job(self, piece: Piece) -> Replay:
-        run = self.source.run(self.first_seed + piece.runs.start, self.experiment.steps)
-        program = self.rule if isinstance(self.rule, Program) else None
-        return Replay(self.method, program, [self.settings[i] for i in piece.settings], *run)
-
-    def cost(self, settings: int, runs: int) -> int:
-        return (settings * self.source.count + 100) * runs * (1 if isinstance(self.rule, Program) else 5)
-
-    def error_size(self) -> float:
-        return max(self.source.initial_error(), float(abs(self.source.yardstick.values).max()))
-
-    def too_wide(self) -> str:
-        """A step's kernel takes any number of features. Only the least-squares lines are left out."""
-        source = self.source
-        wide = source.size * source.count > _MAX_SPARSE_BASELINE if source.sparse else source.size > MAX_WIDTH
-        return "least squares would be slow" * (wide and self.role == "baseline")
-
-
-def _agrees(group: Group) -> bool:
-    """A graph misses hidden state, such as a random draw, so try a user's rule both ways."""
-    settings = group.settings[:: max(1, len(group.settings) // 4)]
-    trial = replace(group, experiment=replace(group.experiment, steps=300), settings=settings)
-    piece, plain = (
-        Piece(range(len(settings)), range(1)),
-        replace(trial, rule=group.method.rule, shortcuts=Shortcuts()),
-    )
-    compiled, expected = score(trial.job(piece)).runs, score(plain.job(piece)).runs
-    return np.allclose(compiled, expected, rtol=1e-6, atol=1e-8 * group.error_size())
-
-
-def _group(experiment: Experiment, method: Method, settings: list[dict[str, Any]], role: str) -> tuple[Group, str]:
-    """The group, and why it can't be compiled, if it can't."""
-    kind = ReplayGroup if isinstance(experiment.source, RolloutSource) else Group
-    # A replay sums least squares' matrix from the trace, as a wrapper does.
-    sums = ("w", "h", "z") if kind is ReplayGroup else ("w", "h")
-    try:
-        function = method.rule.rule if isinstance(method.rule, RowByRow) else method.rule
-        program = trace(function, settings[0], sums if method.least_squares else ("w",))
-        identity = fingerprint.digest([program.general, program.off_target])
-        group = kind(experiment, method, settings, program, program.shortcuts, identity, role)
-        if reason := group.too_wide():
-            return replace(group, rule=method.rule), reason
-        if method.decay is None and not _agrees(group):
-            raise CompileError("its compiled form gives other numbers, as it would with hidden state or a 0/0")
-        return group, ""
-    except CompileError as error:
-        identity = fingerprint.of_function(method.rule, settings[0])
-        return kind(experiment, method, settings, method.rule, Shortcuts(), identity, role), str(error)
-
-
-def _groups(experiment: Experiment, method: Method, settings: Iterable[Any], role: str) -> list[tuple[Group, str]]:
-    variants: dict[Any, list[dict[str, Any]]] = {}
-    for setting in settings:
-        key = tuple(
-            value if isinstance(value, str) else name in FOLDED and not value for name, value in setting.items()
-        )
-        variants.setdefault(key, []).append(setting)
-    return [_group(experiment, method, variant, role) for variant in variants.values()]
+class _PlannedGroup(NamedTuple):
+    group: Group
+    fallback_reason: str | None = None  # why it can't use a compiled kernel
 
 
 def sweep_groups(experiment: Experiment) -> list[Group]:
+    """Group the settings of every learner in an experiment, and warn of each learner that can't be compiled."""
     groups = []
     for grid in experiment.grids:
-        if isinstance(experiment.source, RolloutSource) and (taken := grid.method.defaults.keys() & NOISE):
-            raise ValueError(f"{grid.method.name}'s parameter {min(taken)} is a column of this sweep; rename it")
-        planned = _groups(experiment, grid.method, grid.settings(experiment.source.task), "sweep")
-        if reason := next((reason for _, reason in planned if reason), ""):
-            message = f"{grid.method.name} runs on NumPy, which is much slower than compiled code: {reason}"
+        name = grid.method.name
+        clashing_names = grid.method.defaults.keys() & NOISE_COLUMNS
+        if clashing_names and isinstance(experiment.source, RolloutSource):
+            raise ValueError(f"{name}'s parameter {min(clashing_names)} is a column of this sweep; rename it")
+        planned = _plan_groups(experiment, grid.method, grid.settings(experiment.source.task), "sweep")
+        reasons = [reason for _, reason in planned if reason]
+        if reasons and not switch.compiling_is_off():
+            message = f"{name} runs on NumPy, which is much slower than compiled code: {reasons[0]}"
             user_warnings.warn(message, NumPyFallbackWarning)
         groups += [group for group, _ in planned]
     return groups
 
 
 def baseline_groups(experiment: Experiment, groups: Iterable[Group]) -> list[Group]:
-    """The least-squares lines for the weightings and λ in use, unless they would be slow."""
-    used = {(s.get("weighting", "excursion"), s["lam" if "lam" in s else "zeta"]) for g in groups for s in g.settings}
-    used |= {("excursion", lam) for lam in experiment.lstd_lines}
-    result = []
-    for method in (baseline.method for baseline in BASELINES):
-        lams = sorted(lam for weighting, lam in used if weighting == method.fixed["weighting"])
+    """Make the least-squares baselines for each weighting and λ that the groups use, unless they would be slow."""
+    in_use = {("excursion", lam) for lam in experiment.lstd_lines}
+    for group in groups:
+        for setting in group.settings:
+            lam = setting["lam"] if "lam" in setting else setting["zeta"]
+            in_use.add((setting.get("weighting", "excursion"), lam))
+
+    baselines = []
+    for learner in BASELINES:
+        method = learner.method
+        lams = sorted(lam for weighting, lam in in_use if weighting == method.fixed["weighting"])
         settings = [method.parameters({"lam": lam}, experiment.source.task) for lam in lams]
-        result += [group for group, reason in _groups(experiment, method, settings, "baseline") if not reason]
-    return result
+        planned = _plan_groups(experiment, method, settings, "baseline")
+        baselines += [group for group, fallback_reason in planned if not fallback_reason]
+    return baselines
+
+
+def _plan_groups(
+    experiment: Experiment, method: Method, settings: Iterable[Setting], role: Role
+) -> list[_PlannedGroup]:
+    """Make a group for each graph that the learner's settings trace to.
+
+    The plan is made in the same way when compiling is off, and only then moved to NumPy. So the rules' hashes, the
+    baselines and the jobs are the same either way, and a folder resumes either way.
+    """
+    settings_by_graph: dict[tuple[str | bool, ...], list[Setting]] = {}
+    for setting in settings:
+        settings_by_graph.setdefault(_graph_key(setting), []).append(setting)
+    planned = [_plan_group(experiment, method, same_graph, role) for same_graph in settings_by_graph.values()]
+    if switch.compiling_is_off():
+        return [_PlannedGroup(_for_debugging(group), reason) for group, reason in planned]
+    return planned
+
+
+def _graph_key(setting: Setting) -> tuple[str | bool, ...]:
+    """Return what a rule's graph depends on: the text options, and whether λ or ζ is 0."""
+    return tuple(value if isinstance(value, str) else (name in FOLDED and not value) for name, value in setting.items())
+
+
+def _plan_group(experiment: Experiment, method: Method, settings: list[Setting], role: Role) -> _PlannedGroup:
+    """Make the group for settings that share a graph, compiled if that is possible."""
+    is_replay = isinstance(experiment.source, RolloutSource)
+    group_class = ReplayGroup if is_replay else Group
+    function = method.rule.rule if isinstance(method.rule, RowByRow) else method.rule
+    try:
+        program = trace(function, settings[0], _needed_outputs(method, is_replay))
+        group = group_class(
+            experiment, method, settings, program, program.shortcuts, rule_hash.of_program(program), role
+        )
+        if reason := _why_too_wide(group):
+            return _PlannedGroup(replace(group, rule=method.rule), reason)
+        is_users_rule = method.decay is None
+        if is_users_rule and not _compiled_matches_numpy(group):
+            raise CompileError("its compiled form gives other numbers, as it would with hidden state or a 0/0")
+        return _PlannedGroup(group)
+    except CompileError as error:
+        function_hash = rule_hash.of_function(method.rule, settings[0])
+        group = group_class(experiment, method, settings, method.rule, Shortcuts(), function_hash, role)
+        return _PlannedGroup(group, str(error))
+
+
+def _needed_outputs(method: Method, is_replay: bool) -> Sequence[str]:
+    """List the fields of the rule's state that the back end reads."""
+    if not method.least_squares:
+        return ("w",)
+    # A replay accumulates the least-squares matrix from the trace, as a learner's wrapper does.
+    return ("w", "h", "z") if is_replay else ("w", "h")
+
+
+def _why_too_wide(group: Group) -> str | None:
+    """Say why the group has too many features for a kernel, if it has."""
+    if not isinstance(group, ReplayGroup):
+        problem = group.problem(0)
+        limit = MAX_WIDTH if problem.rotated else MAX_WIDTH_UNROTATED
+        return f"it needs {problem.width} features, and kernels hold up to {limit}" if problem.width > limit else None
+
+    # A replay's kernel takes any number of features, so only the least-squares baselines are limited.
+    source = group.source
+    if source.sparse:
+        is_wide = source.num_features * source.num_predictions > _MAX_SPARSE_BASELINE_WEIGHTS
+    else:
+        is_wide = source.num_features > MAX_WIDTH
+    return "least squares would be slow" if is_wide and group.role == "baseline" else None
+
+
+def _compiled_matches_numpy(group: Group) -> bool:
+    """Compare both back ends on a short run, since a graph misses a rule's hidden state, such as a random draw."""
+    settings = group.settings[:: max(1, len(group.settings) // _COMPARED_SETTINGS)]
+    compiled = replace(group, experiment=replace(group.experiment, steps=_COMPARED_STEPS), settings=settings)
+    on_numpy = replace(compiled, rule=group.method.rule, shortcuts=Shortcuts())
+    chunk = Chunk(settings=range(len(settings)), runs=range(1))
+    with _compiling_on():  # the outcome decides the rule's hash, so it must not depend on the debugging switch
+        actual = workers.score(compiled.job(chunk)).runs
+    expected = workers.score(on_numpy.job(chunk)).runs
+    return np.allclose(actual, expected, rtol=1e-6, atol=1e-8 * group.error_scale())
+
+
+@contextlib.contextmanager
+def _compiling_on() -> Iterator[None]:
+    value = os.environ.pop(switch.VARIABLE, None)
+    try:
+        yield
+    finally:
+        if value is not None:
+            os.environ[switch.VARIABLE] = value
+
+
+def _for_debugging(group: Group) -> Group:
+    """Move a group to NumPy with no shortcuts, so that its rule sees the task's own features.
+
+    Least squares keeps its shortcuts, since its cost grows with the square of the number of features.
+    """
+    shortcuts = group.shortcuts if group.method.least_squares else Shortcuts()
+    return replace(group, rule=group.method.rule, shortcuts=shortcuts)

@@ -1,173 +1,29 @@
-"""Carry out a request: plan it, run what is not yet stored, and gather the results."""
+"""The stages of a sweep or study: plan it, run the grids, rerun the best settings, and add runs to undecided claims."""
 
-import contextlib
 import itertools
-import json
 import os
 from collections.abc import Callable, Collection, Iterable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from offpol_agents.engine.jobs.job import Scores, bin_edges
-from offpol_agents.study.sweeps import added, arrays, fingerprint, limits, plan, workers
+from offpol_agents.engine import switch
+from offpol_agents.study.sweeps import added_runs_file, manifest, memory_estimate, plan, workers
+from offpol_agents.study.sweeps.execution import run_groups as _execute
 from offpol_agents.study.sweeps.grid import Experiment
-from offpol_agents.study.sweeps.manifest import manifest_for
-from offpol_agents.study.sweeps.plan import Group, Piece
-from offpol_agents.study.sweeps.results import CRITERIA, Block, Results
+from offpol_agents.study.sweeps.groups import Group
+from offpol_agents.study.sweeps.results import CRITERIA, Block, Results, Role
 from offpol_agents.study.sweeps.rollouts.source import RolloutSource
 from offpol_agents.study.sweeps.store import Store
-from offpol_agents.system.progress import meter
-from offpol_agents.wrappers import LEARNERS
-from offpol_gym import TabularTask, checks
+from offpol_agents.study.sweeps.workers import WorkerPool
+from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.tabular import tables
 
 
 class Schedule(NamedTuple):
-    """When a study looks at its fresh runs, and which rows need more after a look."""
+    """A study's sequential test: when it looks at its fresh runs, and which settings then need more."""
 
-    looks: tuple[int, ...]  # multiples of each experiment's runs, from 1
-    wanted: Callable[[Results], Collection[int]]
-
-
-def _plain(value: Any) -> Any:
-    """An env's argument that JSON has no form for."""
-    if isinstance(value, TabularTask):
-        return value.fingerprint()
-    if getattr(value, "shape", None) == ():
-        return value.item()
-    return list(value) if isinstance(value, set | frozenset) else tables.dense("each of env_args", value).tolist()
-
-
-def _describe(kind: str, experiments: Sequence[Experiment], groups: Sequence[Group]) -> dict[str, Any]:
-    """All that determines the results, as plain JSON."""
-
-    def rule(e: Experiment, name: str) -> str:
-        return fingerprint.digest([g.identity for g in groups if g.experiment is e and g.method.name == name])
-
-    described = [
-        {
-            "name": e.name,
-            "env": e.source.name,
-            "env_args": e.source.args,
-            "time_limit": e.source.time_limit,
-            "features_follow_seed": e.source.reseeds,
-            **e.source.identity(),
-            "metric": e.source.metric,
-            "runs": e.runs,
-            "steps": e.steps,
-            "learners": [
-                {"learner": g.method.name, "grid": g.described, "rule": rule(e, g.method.name)} for g in e.grids
-            ],
-        }
-        for e in experiments
-    ]
-    text = json.dumps({"kind": kind, "experiments": described}, default=_plain)
-    return json.loads(text, parse_constant=str)
-
-
-def _empty_block(group: Group) -> Block:
-    e, first = group.experiment, group.settings[0]
-    names = [name for name, value in first.items() if not isinstance(value, str)]
-    columns = {name: value for name, value in first.items() if isinstance(value, str)}
-    columns |= {"env": e.source.name, "learner": group.method.name, "experiment": e.name, "metric": e.source.metric}
-    about = {
-        "role": group.role,
-        "columns": {**columns, "steps": e.steps, "runs": e.runs, **e.source.noise()},
-        "params": names,
-        "borrowed_name": any(group.method.name == c.__name__ and group.method is not c.method for c in LEARNERS),
-        "first_seed": group.first_seed,
-        "sources": list(group.sources),
-        "initial_error": e.source.initial_error(),
-    }
-    count, edges = len(group.settings), bin_edges(e.steps)
-    params = np.array([[setting[name] for name in names] for setting in group.settings])
-    return Block(about, params, np.empty((count, 3, e.runs)), np.zeros((count, 2, len(edges) - 1)), edges)
-
-
-@np.errstate(all="ignore")
-def _merge(block: Block, piece: Piece, scores: Scores) -> None:
-    """Add the next runs, in order. Squared deviations combine as in Chan, Golub and LeVeque."""
-    rows, before, added = slice(piece.settings.start, piece.settings.stop), piece.runs.start, len(piece.runs)
-    block.runs[rows, :, before : before + added] = scores.runs
-    (mean, squares), (new_mean, new_squares) = block.curves[rows].swapaxes(0, 1), scores.curves.swapaxes(0, 1)
-    squares += new_squares + (new_mean - mean) ** 2 * (before * added / (before + added))
-    mean[:] = (before * mean + added * new_mean) / (before + added)
-
-
-def _shapes(group: Group, piece: Piece) -> dict[str, tuple[int, ...]]:
-    return arrays.score_shapes(len(piece.settings), len(piece.runs), group.experiment.steps)
-
-
-def _part_name(index: int, group: Group, piece: Piece) -> str:
-    """The request does not say which rows get added runs, so the name of such a part does."""
-    which = f"{group.first_seed}-{fingerprint.digest(list(group.sources))}" if group.role == "added" else index
-    return f"{group.role}-{which}-{piece.settings.start}-{piece.runs.start}-{piece.runs.stop}"
-
-
-def _execute(groups: Sequence[Group], pool: Any, store: Store | None, label: str, progress: bool) -> list[Block]:
-    blocks = [_empty_block(group) for group in groups]
-    jobs = [
-        (group, block, piece, _part_name(index, group, piece))
-        for index, (group, block) in enumerate(zip(groups, blocks, strict=True))
-        for piece in group.pieces()
-    ]
-    # Jobs on the same runs go together, so that a run is recorded or replayed once, and not kept for long.
-    jobs.sort(key=lambda job: (job[0].experiment.name, job[2].runs.start))
-    costs = [group.cost(len(piece.settings), len(piece.runs)) for group, _, piece, _ in jobs]
-    stored = [store is not None and store.has_part(name) for *_, name in jobs]
-    done = sum(cost for cost, found in zip(costs, stored, strict=True) if found)
-    label += " (resumed)" * any(stored)
-    running: dict[Future[Scores], int] = {}
-    ready: dict[int, Scores] = {}
-    started = merged = 0
-    with meter(label, sum(costs), done, show=progress) as advance:
-        while merged < len(jobs):
-            room = 2 * pool.capacity()
-            while started < len(jobs) and len(running) < room and len(ready) < 32 * room:
-                group, _, piece, name = jobs[started]
-                if store and stored[started] and (scores := store.read_part(name, _shapes(group, piece))):
-                    ready[started] = scores
-                else:
-                    running[pool.submit(group.job(piece))] = started
-                started += 1
-            for future in wait(running, timeout=1, return_when=FIRST_COMPLETED).done:
-                index = running.pop(future)
-                ready[index] = future.result()
-                if store:
-                    store.write_part(jobs[index][3], ready[index])
-                advance(0 if stored[index] else costs[index])
-            while merged in ready:
-                _merge(*jobs[merged][1:3], ready.pop(merged))
-                merged += 1
-    return blocks
-
-
-def _again(groups: Sequence[Group], rows: Iterable[int], role: str, start: int, stop: int) -> list[Group]:
-    """Groups that run these rows on other seeds: from `start` times their experiment's runs to `stop` times."""
-    chosen, first, rows = [], 0, sorted(map(int, rows))
-    for group in groups:
-        if own := [row for row in rows if first <= row < first + len(group.settings)]:
-            settings, runs = [group.settings[row - first] for row in own], group.experiment.runs
-            rerun = replace(group, settings=settings, role=role, sources=tuple(own), first_seed=start * runs)
-            chosen.append(replace(rerun, experiment=replace(group.experiment, runs=(stop - start) * runs)))
-        first += len(group.settings)
-    return chosen
-
-
-def _add_runs(
-    results: Results, groups: Sequence[Group], schedule: Schedule, pool: Any, store: Store, progress: bool
-) -> Array:
-    """After each look but the last, bring the rows that are still wanted up to the next."""
-    blocks: list[Block] = []
-    for have, goal in itertools.pairwise(schedule.looks):
-        wanted = schedule.wanted(results.with_added(added.rows_of(blocks)))
-        if more := _again(groups, wanted, "added", 1 + have, 1 + goal):  # the first multiple chose the settings
-            blocks += _execute(more, pool, store, f"Adding runs to {len(wanted)} undecided settings", progress)
-    return added.rows_of(blocks)
+    looks: tuple[int, ...]  # the numbers of fresh runs, as multiples of each experiment's runs, starting at 1
+    undecided_rows: Callable[[Results], Collection[int]]
 
 
 def carry_out(
@@ -175,36 +31,112 @@ def carry_out(
     experiments: Sequence[Experiment],
     out: str | os.PathLike[str] | None,
     threads: int | None,
-    client: Any,
+    client: object,
     progress: bool,
     schedule: Schedule | None = None,
 ) -> Results:
-    """With a folder, also solve the baselines and rerun the best settings: a report then only has to read."""
-    threads = workers.cores() if threads is None else checks.integer("threads", threads, 1)
-    if any(isinstance(e.source, RolloutSource) for e in experiments):
-        threads = 1  # a replay holds the GIL, so more would only take memory
-    limits.check(experiments, threads if client is None else 1)
-    planned = [plan.sweep_groups(experiment) for experiment in experiments]
-    groups = [group for part in planned for group in part]
-    request = _describe(kind, experiments, groups) | ({"looks": list(schedule.looks)} if schedule else {})
-    manifest, store = manifest_for(request), None if out is None else Store(out, request)
-    with workers.start(threads, client) as pool, store.claim() if store else contextlib.nullcontext():
+    """Run some experiments, or whatever part of them a folder does not hold yet.
+
+    With a folder, this also solves the least-squares baselines and reruns the best settings on fresh seeds, so that a
+    report only has to read.
+
+    Args:
+        kind: `"sweep"`, `"study"` or `"quick study"`, for the manifest.
+        experiments: what to run.
+        out: the folder, or None to store nothing.
+        threads: how many threads to run on. By default, one for each core.
+        client: a `dask.distributed.Client` or a scheduler's address to run on in place of threads, or None.
+        progress: whether to show progress.
+        schedule: when to add runs to undecided settings. It applies only with a folder.
+    """
+    threads = _thread_count(threads, experiments)
+    memory_estimate.check_size(experiments, threads if client is None else 1)
+    groups_by_experiment = [plan.sweep_groups(experiment) for experiment in experiments]
+    groups = list(itertools.chain.from_iterable(groups_by_experiment))
+    request = manifest.make_request(kind, experiments, groups)
+    if schedule is not None:
+        request["looks"] = list(schedule.looks)
+
+    store = None if out is None else Store(out, request)
+    with workers.start(threads, client) as pool:
         if store is None:
-            return Results(manifest, _execute(groups, pool, None, "Sweeping", progress))
-        groups += [g for pair in zip(experiments, planned, strict=True) for g in plan.baseline_groups(*pair)]
-        results = store.finished()
-        if results is None:
-            blocks = _execute(groups, pool, store, "Sweeping", progress)
-            swept = Results(manifest, blocks)
-            best = {row for criterion in CRITERIA for row in swept.best(criterion).index}
-            if fresh := _again(groups, best, "fresh", 1, 2):
-                blocks += _execute(fresh, pool, store, "Rerunning the best on fresh seeds", progress)
-            store.write_results(blocks)
-            results = Results(manifest, blocks)
-        if schedule:
-            if (runs := store.added_runs(results)) is None:
-                runs = _add_runs(results, groups, schedule, pool, store, progress)
-                store.write_added_runs(runs)
-            results = results.with_added(runs)
-        store.write_tables(results)
-        return results
+            return Results(manifest.manifest_for(request), _execute(groups, pool, None, "Sweeping", progress))
+        with store.lock():
+            for experiment, swept_groups in zip(experiments, groups_by_experiment, strict=True):
+                groups += plan.baseline_groups(experiment, swept_groups)
+            results = store.read_results()
+            if results is None:
+                results = _sweep_and_rerun_best(request, groups, pool, store, progress)
+            if schedule is not None:
+                added_runs = store.read_added_runs(results)
+                if added_runs is None:
+                    added_runs = _add_runs(results, groups, schedule, pool, store, progress)
+                results = results.with_added(added_runs)
+            store.finish(results)
+            return results
+
+
+def _thread_count(threads: int | None, experiments: Sequence[Experiment]) -> int:
+    if threads is None:
+        threads = 1 if switch.compiling_is_off() else workers.cores()  # a debugger follows one thread best
+    threads = checks.integer("threads", threads, 1)
+    if any(isinstance(experiment.source, RolloutSource) for experiment in experiments):
+        return 1  # a replay holds the GIL, so more threads would only take memory
+    return threads
+
+
+def _sweep_and_rerun_best(
+    request: manifest.Request, groups: Sequence[Group], pool: WorkerPool, store: Store, progress: bool
+) -> Results:
+    """Run the groups, rerun their best settings on fresh seeds, and store the scores of both."""
+    contents = manifest.manifest_for(request)
+    blocks = _execute(groups, pool, store, "Sweeping", progress)
+    swept = Results(contents, blocks)
+    best_rows = {row for criterion in CRITERIA for row in swept.best(criterion).index}
+    if fresh_groups := _rerun_groups(groups, best_rows, "fresh", batches=range(1, 2)):
+        blocks += _execute(fresh_groups, pool, store, "Rerunning the best on fresh seeds", progress)
+    store.write_results(blocks)
+    return Results(contents, blocks)
+
+
+def _add_runs(
+    results: Results, groups: Sequence[Group], schedule: Schedule, pool: WorkerPool, store: Store, progress: bool
+) -> Array:
+    """After each look but the last, bring the undecided settings up to the next look. Store and return those runs."""
+    blocks: list[Block] = []
+    for look, next_look in itertools.pairwise(schedule.looks):
+        rows = schedule.undecided_rows(results.with_added(added_runs_file.to_array(blocks)))
+        if added_groups := _rerun_groups(groups, rows, "added", batches=range(look + 1, next_look + 1)):
+            blocks += _execute(added_groups, pool, store, f"Adding runs to {len(rows)} undecided settings", progress)
+    added_runs = added_runs_file.to_array(blocks)
+    store.write_added_runs(added_runs)
+    return added_runs
+
+
+def _rerun_groups(groups: Sequence[Group], rows: Iterable[int], role: Role, batches: range) -> list[Group]:
+    """Make the groups that repeat some settings on other seeds.
+
+    Args:
+        groups: all the groups, in the order of the results' rows.
+        rows: the rows to repeat.
+        role: what the new runs are for.
+        batches: which seeds to use. A batch has as many seeds as the experiment has runs, and batch 0 is the sweep's.
+    """
+    sorted_rows = sorted(map(int, rows))
+    reruns = []
+    first_row = 0
+    for group in groups:
+        group_rows = [row for row in sorted_rows if first_row <= row < first_row + len(group.settings)]
+        if group_rows:
+            batch_size = group.experiment.runs
+            rerun = replace(
+                group,
+                experiment=replace(group.experiment, runs=len(batches) * batch_size),
+                settings=[group.settings[row - first_row] for row in group_rows],
+                role=role,
+                source_rows=tuple(group_rows),
+                first_seed=batches.start * batch_size,
+            )
+            reruns.append(rerun)
+        first_row += len(group.settings)
+    return reruns

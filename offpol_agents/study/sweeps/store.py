@@ -1,4 +1,4 @@
-"""A results folder. docs/formats.md describes it."""
+"""The folder that holds a sweep's results, and from which it resumes. docs/formats.md describes its files."""
 
 from __future__ import annotations
 
@@ -13,124 +13,166 @@ from typing import TypeVar
 import filelock
 
 from offpol_agents.engine.jobs.job import Scores
-from offpol_agents.study.sweeps import added, arrays, manifest, spreadsheet
+from offpol_agents.study.sweeps import added_runs_file, csv_export, manifest, score_files
 from offpol_agents.study.sweeps.results import Block, Results
 from offpol_agents.system import atomic_files
 from offpol_agents.system.npz_archive import Shape
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 
-Stored = TypeVar("Stored")
-_OUTPUTS = ("summary.csv", "baselines.csv", "fresh.csv", "results.npz", added.NAME, "parts", "figures", "report.html")
+Contents = TypeVar("Contents")
 
-
-def _finished_file(folder: Path, name: str) -> Path:
-    if not (folder / name).exists():
-        raise ValueError(f"the sweep in {folder} is not finished; run the same command again to resume it")
-    return folder / name
-
-
-def _load_sweep(folder: Path) -> Results:
-    """All but the added runs."""
-    if not (folder / "manifest.json").exists():
-        raise ValueError(f"{folder} holds no sweep: it has no manifest.json")
-    stored = manifest.read(folder / "manifest.json")
-    return Results(stored, arrays.read_results(_finished_file(folder, "results.npz"), stored["request"]))
+_RESULTS_FILE = "results.npz"
+# All that a sweep or its report writes into a folder, besides the manifest.
+_OUTPUTS = (
+    "summary.csv",
+    "baselines.csv",
+    "fresh.csv",
+    _RESULTS_FILE,
+    added_runs_file.NAME,
+    "parts",
+    "figures",
+    "report.html",
+)
 
 
 def load_results(folder: str | os.PathLike[str]) -> Results:
-    """The results of a finished sweep or study."""
-    results = _load_sweep(Path(folder))
+    """Load the results of a finished sweep or study.
+
+    Args:
+        folder: the folder that was given as `out`.
+
+    Returns:
+        The scores and learning curves of every setting.
+
+    Raises:
+        ValueError: if the folder holds no sweep, or one that is unfinished or damaged.
+    """
+    folder = Path(folder)
+    results = _load_without_added_runs(folder)
     if "looks" not in results.manifest["request"]:
         return results
-    return results.with_added(added.read(_finished_file(Path(folder), added.NAME), results))
+    return results.with_added(added_runs_file.read(_require_finished(folder, added_runs_file.NAME), results))
+
+
+def _load_without_added_runs(folder: Path) -> Results:
+    if not (folder / manifest.NAME).exists():
+        raise ValueError(f"{folder} holds no sweep: it has no {manifest.NAME}")
+    contents = manifest.read(folder / manifest.NAME)
+    return Results(contents, score_files.read_results(_require_finished(folder, _RESULTS_FILE), contents["request"]))
+
+
+def _require_finished(folder: Path, file_name: str) -> Path:
+    """Return the path of a file that only a finished sweep has."""
+    path = folder / file_name
+    if not path.exists():
+        raise ValueError(f"the sweep in {folder} is not finished; run the same command again to resume it")
+    return path
 
 
 class Store:
-    """The folder of one request."""
+    """Reads and writes the folder of one request. A *part* is the file of one job's scores."""
 
     def __init__(self, folder: str | os.PathLike[str], request: manifest.Request) -> None:
-        self.folder, self._request = Path(folder), request
-        self._parts = self.folder / "parts"
+        self.folder = Path(folder)
+        self._request = request
+        self._parts_folder = self.folder / "parts"
 
     @contextlib.contextmanager
-    def claim(self) -> Iterator[None]:
-        """Hold the folder. A refusal writes nothing."""
-        self._check()
+    def lock(self) -> Iterator[None]:
+        """Lock the folder against other sweeps, creating it and its manifest if need be.
+
+        Raises:
+            ValueError: if the folder is in use, or holds anything else's results. Nothing is written then.
+        """
+        self._check_folder()
         self.folder.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.folder / ".lock")  # the system releases it however this process ends
+        file_lock = filelock.FileLock(self.folder / ".lock")  # the system releases it however this process ends
         try:
-            lock.acquire(blocking=False)
+            file_lock.acquire(blocking=False)
         except filelock.Timeout:
             raise ValueError(
                 f"another sweep is writing to {self.folder}; wait for it, or choose another folder"
             ) from None
         try:
-            if not self._check():
-                with atomic_files.atomic(self.folder / "manifest.json") as file:
+            has_manifest = self._check_folder()  # again, since another sweep may have got here first
+            if not has_manifest:
+                with atomic_files.atomic(self.folder / manifest.NAME) as file:
                     file.write(json.dumps(manifest.manifest_for(self._request), indent=1).encode())
-            for name in (*_OUTPUTS, "manifest.json"):
-                for stray in self.folder.glob(f".{name}.*.tmp"):
-                    stray.unlink()
+            for name in (*_OUTPUTS, manifest.NAME):
+                for half_written in self.folder.glob(f".{name}.*.tmp"):
+                    half_written.unlink()
             yield
         finally:
-            lock.release()
+            file_lock.release()
 
-    def _check(self) -> bool:
-        """Whether the folder already holds this request."""
-        if (self.folder / "manifest.json").exists():
-            stored = manifest.read(self.folder / "manifest.json")["request"]
+    def read_results(self) -> Results | None:
+        """Read the results, without any added runs. Return None if they have to be computed."""
+        return self._read_if_intact(_RESULTS_FILE, lambda: _load_without_added_runs(self.folder))
+
+    def write_results(self, blocks: Sequence[Block]) -> None:
+        """Write results.npz."""
+        score_files.write_results(self.folder / _RESULTS_FILE, self._request, blocks)
+
+    def read_added_runs(self, results: Results) -> Array | None:
+        """Read the runs that a study added to its results. Return None if they have to be computed."""
+        name = added_runs_file.NAME
+        return self._read_if_intact(name, lambda: added_runs_file.read(self.folder / name, results))
+
+    def write_added_runs(self, runs: Array) -> None:
+        """Write added.npz."""
+        added_runs_file.write(self.folder / added_runs_file.NAME, self._request, runs)
+
+    def has_part(self, name: str) -> bool:
+        """Whether there is a part of this name, intact or not."""
+        return self._part_path(name).exists()
+
+    def read_part(self, name: str, shapes: dict[str, Shape]) -> Scores | None:
+        """Read a job's scores. Return None if the part is gone, damaged or another job's."""
+        try:
+            return score_files.read_part(self._part_path(name), self._request, shapes)
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def write_part(self, name: str, scores: Scores) -> None:
+        """Write a job's scores."""
+        self._parts_folder.mkdir(exist_ok=True)
+        score_files.write_part(self._part_path(name), self._request, scores)
+
+    def finish(self, results: Results) -> None:
+        """Delete the parts, and write the tables as CSV. summary.csv comes last, so it marks a finished sweep."""
+        shutil.rmtree(self._parts_folder, ignore_errors=True)
+        tables = {"baselines.csv": results.baselines, "fresh.csv": results.fresh, "summary.csv": results.summary}
+        for name, table in tables.items():
+            with atomic_files.atomic(self.folder / name) as file:
+                file.write(csv_export.to_csv(table))
+
+    def _part_path(self, name: str) -> Path:
+        return self._parts_folder / f"{name}.npz"
+
+    def _check_folder(self) -> bool:
+        """Raise `ValueError` if the folder can't be used. Otherwise return whether it has this request's manifest."""
+        if (self.folder / manifest.NAME).exists():
+            stored = manifest.read(self.folder / manifest.NAME)["request"]
             if stored != self._request:
                 raise ValueError(
-                    f"{self.folder} holds a different request ({manifest.difference(stored, self._request)}); "
+                    f"{self.folder} holds a different request ({manifest.first_difference(stored, self._request)}); "
                     "choose another folder, or delete that one"
                 )
             self._request = stored  # equal, but it may spell a number differently, and stamps hash the spelling
             return True
         if self.folder.is_file():
             raise ValueError(f"{self.folder} is a file, and a sweep needs a folder")
-        if taken := [name for name in _OUTPUTS if (self.folder / name).exists()]:
-            raise ValueError(f"{self.folder} has no manifest but holds {taken[0]}; choose another folder")
+        for name in _OUTPUTS:
+            if (self.folder / name).exists():
+                raise ValueError(f"{self.folder} has no manifest but holds {name}; choose another folder")
         return False
 
-    def _readable(self, name: str, read: Callable[[], Stored]) -> Stored | None:
-        if not (self.folder / name).exists():
+    def _read_if_intact(self, file_name: str, read: Callable[[], Contents]) -> Contents | None:
+        if not (self.folder / file_name).exists():
             return None
         try:
             return read()
         except ValueError as error:
             user_warnings.warn(f"{error}. It is being computed again")
             return None
-
-    def finished(self) -> Results | None:
-        return self._readable("results.npz", lambda: _load_sweep(self.folder))
-
-    def added_runs(self, results: Results) -> Array | None:
-        return self._readable(added.NAME, lambda: added.read(self.folder / added.NAME, results))
-
-    def has_part(self, name: str) -> bool:
-        return (self._parts / f"{name}.npz").exists()
-
-    def read_part(self, name: str, shapes: dict[str, Shape]) -> Scores | None:
-        """None if the part is gone, damaged or another job's. It is then computed again."""
-        try:
-            return arrays.read_part(self._parts / f"{name}.npz", self._request, shapes)
-        except (FileNotFoundError, ValueError):
-            return None
-
-    def write_part(self, name: str, scores: Scores) -> None:
-        self._parts.mkdir(exist_ok=True)
-        arrays.write_part(self._parts / f"{name}.npz", self._request, scores)
-
-    def write_results(self, blocks: Sequence[Block]) -> None:
-        arrays.write_results(self.folder / "results.npz", self._request, blocks)
-
-    def write_added_runs(self, runs: Array) -> None:
-        added.write(self.folder / added.NAME, self._request, runs)
-
-    def write_tables(self, results: Results) -> None:
-        """The CSV files are views of results.npz. summary.csv comes last, so it marks a finished sweep."""
-        shutil.rmtree(self._parts, ignore_errors=True)
-        for name in ("baselines", "fresh", "summary"):
-            with atomic_files.atomic(self.folder / f"{name}.csv") as file:
-                file.write(spreadsheet.to_csv(getattr(results, name)))

@@ -1,1 +1,5 @@
-"""Sweeps with no tables: record each run, replay it for many settings, and score against rollouts."""
+"""Sweeps on envs that have no transition tables.
+
+Each run is recorded once (`recording.py`) and replayed for many settings (`replay.py`). The learned values are scored
+against Monte Carlo returns from a sample of states (`sample.py`). `source.py` ties these together.
+"""

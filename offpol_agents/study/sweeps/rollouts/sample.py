@@ -1,4 +1,4 @@
-"""The states and mean returns that every run of a sweep is scored against."""
+"""The reference values that every run of a sweep is scored against: mean returns from a sample of states."""
 
 import itertools
 from dataclasses import dataclass
@@ -10,31 +10,37 @@ from scipy.sparse import csr_array
 from offpol_agents import signals
 from offpol_agents.core.trace_store import Position
 from offpol_agents.features.sparse import from_dense
-from offpol_agents.study.sweeps.rollouts import choosing, recording, trials
-from offpol_agents.study.sweeps.rollouts.acting import Actor, actor_for
+from offpol_agents.study.sweeps.rollouts import copy_checks, recording, state_sampling
+from offpol_agents.study.sweeps.rollouts.action_sampling import ActionSampler, sampler_for
+from offpol_agents.study.sweeps.rollouts.monte_carlo import RolloutRunner, StartState
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.returns import RolloutRunner, Start
-from offpol_agents.study.sweeps.rollouts.snapshots import Copier, Snapshot, World
+from offpol_agents.study.sweeps.rollouts.snapshots import RolloutCopier, World
 from offpol_agents.system.progress import meter
 from offpol_gym import checks
 from offpol_gym.checks import Array
+from offpol_gym.conformance.env_copier import Snapshot
 
-SPACING = 40  # steps of the behaviour for each sampled state
-_FIRST_SEED = 2**41  # far from any run's
-_QUIET = 0.03  # rollouts stop once their noise is this share of the spread of the values
-_BUDGET = 300_000  # or once they have taken this many steps
+STEPS_PER_STATE = 40  # the run that states are sampled from has this many steps for each of them
+_FIRST_SEED = 2**41  # far from the seed of any run
+_MIN_ROLLOUTS = 2  # from each state, so that their variance can be estimated
+_NOISE_TOLERANCE = 0.03  # by default, rollouts stop once their noise is this fraction of the spread of the values,
+_STEP_BUDGET = 300_000  # or once they have taken this many steps
+_PROGRESS_TICKS = 1000
 
 
 @dataclass(frozen=True)
 class RolloutError:
-    """`metric="rollout_error"`, with other sizes than the usual.
+    """The metric `"rollout_error"`, with sample sizes of your choice. Pass it to `sweep` as `metric`.
+
+    The metric is the root mean squared difference between the predictions and Monte Carlo estimates of their true
+    values, over a sample of the states that the behavior policy visits.
 
     Args:
-        states: how many of the behaviour's states to score on.
-        rollouts: how many from each state, for each target policy. By default from 2 up, until their noise is 3% of
-            the spread of the values or they have taken 300,000 steps in all.
+        states: how many of the behavior policy's states to score on.
+        rollouts: how many rollouts to run from each state, for each target policy. By default there are at least 2,
+            and more until their noise is 3% of the spread of the values or they have taken 300,000 steps in all.
         max_steps: a rollout that is still going after this many steps is an error.
-        seed: picks the states and the rollouts.
+        seed: seeds the choice of states and the rollouts.
     """
 
     states: int = 500
@@ -43,107 +49,170 @@ class RolloutError:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, least in {"states": 2, "rollouts": 2, "max_steps": 1, "seed": 0}.items():
-            if name != "rollouts" or self.rollouts is not None:
-                object.__setattr__(self, name, checks.integer(name, getattr(self, name), least))
+        minimums = {"states": 2, "rollouts": _MIN_ROLLOUTS, "max_steps": 1, "seed": 0}
+        if self.rollouts is None:
+            del minimums["rollouts"]
+        for name, minimum in minimums.items():
+            object.__setattr__(self, name, checks.integer(name, getattr(self, name), minimum))
 
 
 class ReferenceValues(NamedTuple):
-    features: Any  # (states, d), in a CSR array
+    """Some states, with the values that a learner should predict in them."""
+
+    features: csr_array  # (states, d)
     values: Array  # (states, K): the mean returns
-    shares: Array  # (states, K): how much each state counts; each column sums to 1
+    state_weights: Array  # (states, K): how much each state counts; each column sums to 1
 
     @np.errstate(all="ignore")
     def errors(self, weights: Array) -> Array:
-        """Each setting's error, from (d, settings × K) weights. As for a task, it is a mean over predictions."""
-        states, count = self.values.shape
-        misses = (self.features @ weights).reshape(states, -1, count) - self.values[:, None]
-        errors = np.sqrt(np.einsum("isk,isk,ik->sk", misses, misses, self.shares)).mean(1)
+        """Return each setting's root mean squared error, averaged over the predictions, as for a task.
+
+        Args:
+            weights: (d, settings × K).
+        """
+        num_states, num_predictions = self.values.shape
+        residuals = (self.features @ weights).reshape(num_states, -1, num_predictions) - self.values[:, None]
+        errors = np.sqrt(np.einsum("isk,isk,ik->sk", residuals, residuals, self.state_weights)).mean(1)
         return np.where(np.isnan(errors), np.inf, errors)
+
+    @np.errstate(all="ignore")
+    def initial_error(self, initial_weights: Array | None) -> tuple[float, float]:
+        """Return the error before learning, and its standard error over samples of states, by the delta method.
+
+        Args:
+            initial_weights: (K, d), or None for zeros.
+        """
+        predictions = 0 if initial_weights is None else self.features @ initial_weights.T
+        squared_errors = (self.values - predictions) ** 2
+        errors = np.sqrt((self.state_weights * squared_errors).sum(0))
+        influences = np.nan_to_num(self.state_weights * (squared_errors - errors**2) / (2 * errors)).mean(1)
+        return float(errors.mean()), float(np.linalg.norm(influences))
 
 
 class Sample(NamedTuple):
-    yardstick: ReferenceValues
-    states: list[int]  # their numbers, if the env has a task
+    """The reference values, and how they were obtained."""
+
+    reference: ReferenceValues
+    states: list[int]  # the index of each sampled state, if the env has a task
     rollouts: int  # from each state
-    noise: float  # the error that the true values would get
-    digest: str
+    noise: float  # the error that the true values would be given
+    digest: str  # a hash of the sampled run and the reference values
 
 
-def draw(origin: Snapshot, sizes: RolloutError, sparse: bool, lift_limits: bool, progress: bool) -> Sample:
-    """Take one run of the behaviour to choose the states, and take it again to stop at them."""
-    world, seed, length = origin.restore(), _FIRST_SEED + sizes.seed, SPACING * sizes.states
+class _MeanReturns(NamedTuple):
+    means: Array  # (states, K)
+    noise: Array  # (K,): the root mean square of the means' standard errors
+    rollouts: int  # from each state
+
+
+def draw(
+    initial_snapshot: Snapshot[World], sizes: RolloutError, sparse: bool, ignore_time_limits: bool, progress: bool
+) -> Sample:
+    """Sample states from a run of the behavior policy, and estimate their values by rollouts.
+
+    The run is taken twice: once to choose the states, and again to take a snapshot at each of them.
+
+    Args:
+        initial_snapshot: the env and its features, as the user passed them.
+        sizes: how many states and rollouts.
+        sparse: whether to record features as sparse vectors.
+        ignore_time_limits: whether rollouts go on past the env's time limits.
+        progress: whether to show progress.
+    """
+    world = initial_snapshot.restore()
+    seed = _FIRST_SEED + sizes.seed
     names = world.env.get_wrapper_attr("prediction_names")
-    walk = recording.record(world, seed, length, sparse)
-    steps, weights = choosing.choose(walk, sizes.states, np.random.default_rng(sizes.seed))
-    for k in np.flatnonzero(~weights.any(0)).tolist():
+    run = recording.record(world, seed, STEPS_PER_STATE * sizes.states, sparse)
+    steps, importance_weights = state_sampling.sample_steps(run, sizes.states, np.random.default_rng(sizes.seed))
+    if unscored := np.flatnonzero(~importance_weights.any(0)).tolist():
         raise ValueError(
-            f"{signals.label(names, k)} has no interest in any of the {sizes.states:,} sampled states, so it can't be "
-            "scored. Widen its interest, or pass metric=RolloutError(states=...)"
+            f"{signals.label(names, unscored[0])} has no interest in any of the {sizes.states:,} sampled states, so it "
+            "can't be scored. Widen its interest, or pass metric=RolloutError(states=...)"
         )
-    shares = weights / weights.sum(0)
-    actor = actor_for(world.env.action_space)
-    positions, starts = _stop_at(steps.tolist(), origin.restore(), seed, walk, actor)
-    roller = RolloutRunner(actor, names, sizes.max_steps, lift_limits)
-    values, noises, rollouts = _mean_returns(roller, starts, shares, sizes, progress)
-    yardstick = ReferenceValues(recording.sparse_rows([position.x for position in positions]), values, shares)
-    states, digest = [p.state for p in positions], recording.digest_of(walk) + recording.digest(*yardstick)
-    return Sample(yardstick, states, rollouts, float(noises.mean()), digest)
+    state_weights = importance_weights / importance_weights.sum(0)
+
+    sampler = sampler_for(world.env.action_space)
+    positions, starts = _snapshot_steps(steps.tolist(), initial_snapshot.restore(), seed, run, sampler)
+    runner = RolloutRunner(sampler, names, sizes.max_steps, ignore_time_limits)
+    returns = _mean_returns(runner, starts, state_weights, sizes, progress)
+
+    features = recording.sparse_rows([position.x for position in positions])
+    reference = ReferenceValues(features, returns.means, state_weights)
+    return Sample(
+        reference=reference,
+        states=[position.state for position in positions],
+        rollouts=returns.rollouts,
+        noise=float(returns.noise.mean()),
+        digest=recording.digest_of(run) + recording.digest(*reference),
+    )
 
 
-def _stop_at(
-    steps: list[int], world: World, seed: int, walk: Recording, actor: Actor
-) -> tuple[list[Position], list[Start]]:
-    recorder, copier = Recorder(world, seed, sparse=isinstance(walk.features, csr_array)), Copier(world)
-    positions, starts = [], []
-    for last, step in itertools.pairwise([0, *steps]):
-        recorder.advance(step - last)
-        here = recorder.position
-        positions.append(here._replace(x=from_dense(here.x)))
-        starts.append(Start(copier.snapshot(), actor.targets(here.targets), np.flatnonzero(here.interest)))
-    recorder.advance(len(walk.first) - steps[-1])
-    trials.require_same(world, walk, recorder.recording())
+def _snapshot_steps(
+    steps: list[int], world: World, seed: int, run: Recording, sampler: ActionSampler[Any]
+) -> tuple[list[Position], list[StartState]]:
+    """Repeat a recorded run from its seed, and keep the features and a snapshot at each of these steps."""
+    recorder = Recorder(world, seed, sparse=isinstance(run.features, csr_array))
+    copier = RolloutCopier(world)
+    positions = []
+    starts = []
+    for previous_step, step in itertools.pairwise([0, *steps]):
+        recorder.advance(step - previous_step)
+        position = recorder.position
+        positions.append(position._replace(x=from_dense(position.x)))
+        snapshot = copier.snapshot()
+        starts.append(StartState(snapshot, sampler.parse_targets(position.targets), np.flatnonzero(position.interest)))
+    recorder.advance(len(run.first) - steps[-1])
+    copy_checks.require_same_run(world, run, recorder.recording())
     return positions, starts
 
 
 def _mean_returns(
-    roller: RolloutRunner, starts: list[Start], shares: Array, sizes: RolloutError, progress: bool
-) -> tuple[Array, Array, int]:
-    """The (states, K) means, each prediction's noise, and the number of rollouts from a state."""
-    means, squares = np.zeros(shares.shape), np.zeros(shares.shape)
-    count = shown = 0
-    with meter("Rolling out", 1000, show=progress) as advance:
+    runner: RolloutRunner, starts: list[StartState], state_weights: Array, sizes: RolloutError, progress: bool
+) -> _MeanReturns:
+    """Run rounds of one rollout from every state, until there are enough."""
+    means = np.zeros(state_weights.shape)
+    squared_deviations = np.zeros(state_weights.shape)
+    rounds = 0
+    ticks_shown = 0
+    with meter("Rolling out", _PROGRESS_TICKS, show=progress) as advance:
         while True:
-            returns = np.empty(shares.shape)
+            returns = np.empty(state_weights.shape)
             for index, start in enumerate(starts):
-                returns[index] = roller.returns(start, (_FIRST_SEED + sizes.seed, index, count))
-                rounds = count + (index + 1) / len(starts)
-                done = rounds / sizes.rollouts if sizes.rollouts else min(rounds / 2, roller.work / _BUDGET, 0.999)
-                advance(int(1000 * done) - shown)
-                shown = int(1000 * done)
-            count += 1
-            change = returns - means  # Welford's update
-            means += change / count
-            squares += change * (returns - means)
-            if count < 2:
+                returns[index] = runner.returns(start, (_FIRST_SEED + sizes.seed, index, rounds))
+                fraction_done = _fraction_done(rounds + (index + 1) / len(starts), runner.total_steps, sizes)
+                ticks = int(_PROGRESS_TICKS * fraction_done)
+                advance(ticks - ticks_shown)
+                ticks_shown = ticks
+
+            rounds += 1
+            deviations = returns - means  # Welford's update
+            means += deviations / rounds
+            squared_deviations += deviations * (returns - means)
+            if rounds < _MIN_ROLLOUTS:
                 continue
-            noises = np.sqrt((shares * squares).sum(0) / (count * (count - 1)))
-            enough = roller.work >= _BUDGET or _is_quiet(means, noises, shares)
-            if count == sizes.rollouts or (sizes.rollouts is None and enough):
-                advance(1000 - shown)
-                return means, noises, count
+
+            noise = np.sqrt((state_weights * squared_deviations).sum(0) / (rounds * (rounds - 1)))
+            if sizes.rollouts is None:
+                is_enough = runner.total_steps >= _STEP_BUDGET or _is_precise(means, noise, state_weights)
+            else:
+                is_enough = rounds == sizes.rollouts
+            if is_enough:
+                advance(_PROGRESS_TICKS - ticks_shown)
+                return _MeanReturns(means, noise, rounds)
 
 
-def _is_quiet(means: Array, noises: Array, shares: Array) -> bool:
-    """Returns that are all 0 so far may only have missed a rare cumulant."""
-    spreads = np.sqrt((shares * (means - (shares * means).sum(0)) ** 2).sum(0))
-    return bool(means.any(0).all() and (noises <= _QUIET * spreads).all())
+def _fraction_done(rounds: float, total_steps: int, sizes: RolloutError) -> float:
+    """Estimate the progress. If the number of rollouts is not fixed, assume that they use the whole budget."""
+    if sizes.rollouts is not None:
+        return rounds / sizes.rollouts
+    return min(rounds / _MIN_ROLLOUTS, total_steps / _STEP_BUDGET, 0.999)
 
 
-@np.errstate(all="ignore")
-def initial_error(yardstick: ReferenceValues, initial: Array | None) -> tuple[float, float]:
-    """The error before learning, and its standard error over samples of states, by the delta method."""
-    squares = (yardstick.values - (0 if initial is None else yardstick.features @ initial.T)) ** 2
-    errors = np.sqrt((yardstick.shares * squares).sum(0))
-    influences = np.nan_to_num(yardstick.shares * (squares - errors**2) / (2 * errors)).mean(1)
-    return float(errors.mean()), float(np.linalg.norm(influences))
+def _is_precise(means: Array, noise: Array, state_weights: Array) -> bool:
+    """Whether the noise is small beside the spread of the values over the states, for every prediction.
+
+    Returns that are all 0 so far don't count as precise, since they may only have missed a rare cumulant.
+    """
+    overall_means = (state_weights * means).sum(0)
+    spreads = np.sqrt((state_weights * (means - overall_means) ** 2).sum(0))
+    return bool(means.any(0).all() and (noise <= _NOISE_TOLERANCE * spreads).all())

@@ -1,4 +1,4 @@
-"""An env that is stepped, as the source of a sweep's runs."""
+"""The source of runs for a sweep that steps an env, and scores the learners against rollouts."""
 
 import contextlib
 import functools
@@ -11,21 +11,37 @@ import gymnasium as gym
 
 from offpol_agents.core.linear_model import NARROW
 from offpol_agents.diagnostics.categories import CoverageWarning
-from offpol_agents.study.sweeps.rollouts import recording, sample, trials
+from offpol_agents.study.sweeps.rollouts import copy_checks, recording, sample
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
 from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues, RolloutError, Sample
-from offpol_agents.study.sweeps.rollouts.snapshots import Copier, World
-from offpol_agents.study.sweeps.source import Source, refuse_learners
+from offpol_agents.study.sweeps.rollouts.snapshots import RolloutCopier, World
+from offpol_agents.study.sweeps.source import Source, require_no_learner
 from offpol_gym import TabularEnv, wrapper_utils
 
 METRIC = "rollout_error"
-_SPARSE_BELOW = 0.1  # features with a smaller share of active entries are kept as lists, however they come
+_MAX_SPARSE_DENSITY = 0.1  # features with a smaller fraction of nonzero entries are recorded as sparse vectors
 
 
 class RolloutSource:
-    """Steps only copies of the env. `tables` is given where the env is made from a task.
+    """Records an env's runs, and holds the reference values that score them. Only copies of the env are stepped.
 
-    `said` holds the kinds of warning that the user has already had about this env.
+    It has the attributes that `Source` describes, and those below. Its `task` is None if the env has none.
+
+    Args:
+        world: the env and its feature function.
+        env_args: the arguments that the env was made with, for the manifest.
+        sizes: how many states and rollouts to score on.
+        progress: whether to show the progress of the rollouts.
+        tabular_source: the source of each run's task, if the env was made from one.
+        issued_warnings: the categories of warning that the user has already had about this env. It is added to.
+
+    Attributes:
+        num_predictions: K.
+        num_features: d.
+        num_active: the number of nonzero features in a typical state.
+        sparse: whether features are recorded as sparse vectors.
+        snapshot_bytes: the size of one snapshot of the env.
+        run: a function of a seed and a number of steps, which returns that run's recording and reference values.
     """
 
     metric = METRIC
@@ -33,91 +49,114 @@ class RolloutSource:
     def __init__(
         self,
         world: World,
-        args: Mapping[str, Any],
+        env_args: Mapping[str, Any],
         sizes: RolloutError,
         progress: bool,
-        tables: Source | None = None,
-        said: set[type[Warning]] | None = None,
+        tabular_source: Source | None = None,
+        issued_warnings: set[type[Warning]] | None = None,
     ) -> None:
-        refuse_learners(world.env)
-        base = world.env.unwrapped
-        self.name = tables.name if tables else base.spec.id if base.spec else type(base).__name__
-        self.args, self.sizes, self.time_limit = dict(args), sizes, wrapper_utils.time_limit(world.env)
-        self.reseeds = tables is not None and tables.reseeds
-        self._tables, self._progress = tables, progress
-        self._said = set() if said is None else said
+        require_no_learner(world.env)
+        self.name = _name_of(world.env) if tabular_source is None else tabular_source.name
+        self.env_args = dict(env_args)
+        self.sizes = sizes
+        self.time_limit = wrapper_utils.time_limit(world.env)
+        self.features_follow_seed = tabular_source is not None and tabular_source.features_follow_seed
         self.has_densities = isinstance(world.env.action_space, gym.spaces.Box)
-        self._origin = Copier(world).snapshot()
-        self.task = Recorder(self._origin.restore(), 0, sparse=True).task
-        forks = list(trials.checked_forks(self._origin.restore()))
-        self.snapshot_bytes = max(snapshot.size for snapshot, _ in forks)
-        self._lift_limits = not any(trials.heeds_time_limit(*fork) for fork in forks)
-        with self._warning_once():
-            probe, self._identity = trials.probe(self._origin.restore())
-        self._initial = probe.initial
-        self.episodic = self.task.episodic if self.task else bool(probe.terminated.any())
-        self.count, (rows, self.size) = probe.signals.shape[2], probe.features.shape
-        self.active = -(-probe.features.nnz // rows)  # features in a typical state
-        self.sparse = self.size > NARROW and self.active < _SPARSE_BELOW * self.size
-        # Jobs come run by run, so one recording at a time serves every learner.
+        self._tabular_source = tabular_source
+        self._progress = progress
+        self._issued_warnings = set() if issued_warnings is None else issued_warnings
+
+        self._initial_snapshot = RolloutCopier(world).snapshot()
+        self.task = Recorder(self._initial_snapshot.restore(), 0, sparse=True).task
+        checkpoints = list(copy_checks.verified_checkpoints(self._initial_snapshot.restore()))
+        self.snapshot_bytes = max(checkpoint.snapshot.size for checkpoint in checkpoints)
+        self._ignore_time_limits = not any(map(copy_checks.depends_on_truncation, checkpoints))
+
+        with self._without_repeated_warnings():
+            pilot, self._env_hash = copy_checks.pilot_run(self._initial_snapshot.restore())
+        self._initial_weights = pilot.initial
+        self.episodic = self.task.episodic if self.task else bool(pilot.terminated.any())
+        self.num_predictions = pilot.signals.shape[2]
+        num_states, self.num_features = pilot.features.shape
+        self.num_active = (pilot.features.nnz + num_states - 1) // num_states  # the mean, rounded up
+        self.sparse = self.num_features > NARROW and self.num_active < _MAX_SPARSE_DENSITY * self.num_features
+        # Jobs are ordered by run, so caching one recording serves every learner.
         self.run = functools.lru_cache(1)(self._run)
 
     @classmethod
-    def of_tables(cls, tables: Source, sizes: RolloutError, progress: bool) -> "RolloutSource":
-        return cls(_world_of(tables, 0), tables.args, sizes, progress, tables)
+    def from_tabular(cls, tabular_source: Source, sizes: RolloutError, progress: bool) -> "RolloutSource":
+        """Make a source that scores a tabular task by rollouts, and not by its exact values."""
+        return cls(_env_for_seed(tabular_source, 0), tabular_source.env_args, sizes, progress, tabular_source)
 
     @functools.cached_property
     def sample(self) -> Sample:
-        with self._warning_once():
-            return sample.draw(self._origin, self.sizes, self.sparse, self._lift_limits, self._progress)
+        """The sampled states and their rollouts. They are drawn on first use, since that is slow."""
+        with self._without_repeated_warnings():
+            return sample.draw(
+                self._initial_snapshot, self.sizes, self.sparse, self._ignore_time_limits, self._progress
+            )
 
     @functools.cached_property
-    def yardstick(self) -> ReferenceValues:
-        return self.sample.yardstick
+    def reference(self) -> ReferenceValues:
+        """The values that runs are scored against."""
+        return self.sample.reference
+
+    def max_features_used(self, steps: int) -> int:
+        """Bound the number of distinct features that a run of this length and the sampled states can use."""
+        if not self.sparse:
+            return self.num_features
+        return min(self.num_features, (2 * steps + self.sizes.states) * max(1, self.num_active))
+
+    def manifest_fields(self) -> dict[str, Any]:
+        """Return the manifest's fields that tell this source from an edited one."""
+        task_hash = self._env_hash if self._tabular_source is None else self._tabular_source.manifest_fields()["task"]
+        rollouts = asdict(self.sizes) | {"sample": self.sample.digest, "taken": self.sample.rollouts}
+        return {"task": task_hash, "rollouts": rollouts}
+
+    def initial_error(self) -> float:
+        """Return the error before any learning."""
+        error, _ = self.reference.initial_error(self._initial_weights)
+        return error
+
+    def noise_columns(self) -> dict[str, float]:
+        """Return the summary's columns for the noise of the scoring itself."""
+        error, stderr = self.reference.initial_error(self._initial_weights)
+        return {"rollout_noise": self.sample.noise, "sample_noise": stderr / error if error else 0.0}
+
+    def _run(self, seed: int, steps: int) -> tuple[Recording, ReferenceValues]:
+        world = self._initial_snapshot.restore()
+        reference = self.reference
+        if self._tabular_source and self.features_follow_seed:
+            world = _env_for_seed(self._tabular_source, seed)
+            sampled_features = self._tabular_source.task_of(seed).features[self.sample.states]
+            reference = reference._replace(features=recording.sparse_rows(list(sampled_features)))
+        with self._without_repeated_warnings():
+            return recording.record(world, seed, steps, self.sparse), reference
 
     @contextlib.contextmanager
-    def _warning_once(self) -> Iterator[None]:
-        """Each run is a new learner's, and would tell of poor coverage or hopeless ratios again."""
+    def _without_repeated_warnings(self) -> Iterator[None]:
+        """Warn only once of poor coverage or of ratios with a high variance, which every run would find again."""
         try:
             with warnings.catch_warnings(record=True) as caught:
                 yield
         finally:
-            for each in caught:
-                if each.category not in self._said:
-                    warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
-                if issubclass(each.category, CoverageWarning):
-                    self._said.add(each.category)
-
-    def _run(self, seed: int, steps: int) -> tuple[Recording, ReferenceValues]:
-        world, yardstick = self._origin.restore(), self.yardstick
-        if self._tables and self.reseeds:
-            world, features = _world_of(self._tables, seed), self._tables.task_of(seed).features
-            yardstick = yardstick._replace(features=recording.sparse_rows(list(features[self.sample.states])))
-        with self._warning_once():
-            return recording.record(world, seed, steps, self.sparse), yardstick
-
-    def width(self, steps: int) -> int:
-        """The most features that a run and the sample can use."""
-        return min(self.size, (2 * steps + self.sizes.states) * max(1, self.active)) if self.sparse else self.size
-
-    def identity(self) -> dict[str, Any]:
-        """The manifest's fields that tell this source from an edited one."""
-        task = self._tables.identity()["task"] if self._tables else self._identity
-        drawn = {"sample": self.sample.digest, "taken": self.sample.rollouts}
-        return {"task": task, "rollouts": asdict(self.sizes) | drawn}
-
-    def initial_error(self) -> float:
-        return sample.initial_error(self.yardstick, self._initial)[0]
-
-    def noise(self) -> dict[str, float]:
-        """The table's columns for the scoring's own noise."""
-        error, stderr = sample.initial_error(self.yardstick, self._initial)
-        return {"rollout_noise": self.sample.noise, "sample_noise": stderr / error if error else 0.0}
+            for warning in caught:
+                if warning.category not in self._issued_warnings:
+                    warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
+                if issubclass(warning.category, CoverageWarning):
+                    self._issued_warnings.add(warning.category)
 
 
-def _world_of(tables: Source, seed: int) -> World:
-    env: wrapper_utils.Env = TabularEnv(tables.task_of(seed))
-    return World(gym.wrappers.TimeLimit(env, tables.time_limit) if tables.time_limit else env, None)
+def _name_of(env: wrapper_utils.Env) -> str:
+    base_env = env.unwrapped
+    return base_env.spec.id if base_env.spec else type(base_env).__name__
+
+
+def _env_for_seed(source: Source, seed: int) -> World:
+    env: wrapper_utils.Env = TabularEnv(source.task_of(seed))
+    if source.time_limit:
+        env = gym.wrappers.TimeLimit(env, source.time_limit)
+    return World(env, None)
 
 
 AnySource = Source | RolloutSource
