@@ -1,4 +1,4 @@
-"""`offpol evaluate` and `offpol record`."""
+"""The commands `offpol evaluate`, for off-policy evaluation of a log, and `offpol record`, which makes a log."""
 
 import argparse
 import contextlib
@@ -13,10 +13,11 @@ import gymnasium as gym
 import numpy as np
 
 from offpol_agents.cli import arguments, policies
+from offpol_agents.cli.policies import ParsedPolicy
 from offpol_agents.core.method import suggestion
 from offpol_agents.evaluation.api import evaluate as evaluate_log
 from offpol_agents.evaluation.report import tables, text
-from offpol_agents.evaluation.report.data import Answer, Pair
+from offpol_agents.evaluation.result import pairwise_differences
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.reading import read_log
 from offpol_agents.logs.schema.action_masks import MasksIfAny
@@ -28,61 +29,71 @@ from offpol_gym.distributions import Actions
 from offpol_gym.predictions.logged_steps import as_given
 
 _REGRESSOR_MODULES = ("dummy", "ensemble", "kernel_ridge", "linear_model", "neighbors", "neural_network", "svm", "tree")
-_OPTIONAL = ("episode", "behavior_prob", "terminated", "truncated", "time")
+_OPTIONAL_COLUMNS = ("episode", "behavior_prob", "terminated", "truncated", "time")
 
 
-def _names(words: Sequence[str] | None) -> Any:
-    return words and [name for word in words for name in word.split(",") if name]
+def _split_names(values: Sequence[str] | None) -> list[str] | None:
+    """Split a flag's values at their commas. None means that the flag was not given."""
+    if values is None:
+        return None
+    return [name for value in values for name in value.split(",") if name]
 
 
-def _action_space(args: argparse.Namespace, columns: int) -> gym.Space[Any] | None:
-    low, high, choices = (arguments.values(words or ()) for words in (args.low, args.high, args.choices))
+def _action_space(args: argparse.Namespace, num_columns: int) -> gym.Space[Any] | None:
+    """Build the action space from `--low` and `--high`, or from `--choices`. It is None if none of them was given."""
+    low, high, choices = (arguments.values(texts or ()) for texts in (args.low, args.high, args.choices))
     if not (low or high or choices):
         return None
     if choices and (low or high):
         raise ValueError("--low and --high are for continuous actions, and --choices for others; give only one kind")
-    size = max(columns, len(low), len(high), len(choices))
+    size = max(num_columns, len(low), len(high), len(choices))
     for flag, values in {"--low": low, "--high": high, "--choices": choices}.items():
         if len(values) not in (0, 1, size):
             raise ValueError(f"{flag} takes one value, or one for each of the action's {size} numbers, got {values}")
     if choices:
-        return gym.spaces.MultiDiscrete(np.full(size, [checks.integer("--choices", each, 1) for each in choices]))
-    lows = np.full(size, [checks.number("--low", each, inf=True) for each in low] or -np.inf)
-    highs = np.full(size, [checks.number("--high", each, inf=True) for each in high] or np.inf)
+        return gym.spaces.MultiDiscrete(np.full(size, [checks.integer("--choices", value, 1) for value in choices]))
+    lows = np.full(size, [checks.number("--low", value, inf=True) for value in low] or -np.inf)
+    highs = np.full(size, [checks.number("--high", value, inf=True) for value in high] or np.inf)
     if not (lows < highs).all():
         raise ValueError(f"--low must be below --high, got {low} and {high}")
     return gym.spaces.Box(lows, highs, dtype=np.float64)
 
 
-def _read(args: argparse.Namespace) -> Log:
+def _read_log(args: argparse.Namespace) -> Log:
+    """Read the log, after working out which columns `--action` names."""
     if args.log is None:
         if len(args.action or ()) < 2:
             raise ValueError("say which log to read, as in: offpol evaluate LOG --policy POLICY")
-        args.log = args.action.pop()
+        args.log = args.action.pop()  # --action takes several values, so it has swallowed a LOG that followed it
     if args.action and len(args.action) == 1 and "," in args.action[0]:
         with contextlib.suppress(ValueError):  # one column's name may have a comma
-            return _read_with(args, args.action)
+            return _read_with_action_columns(args, args.action)
     try:
-        return _read_with(args, _names(args.action) or [])
+        return _read_with_action_columns(args, _split_names(args.action) or [])
     except ValueError as error:
         if "action_space" not in str(error):
             raise
         raise ValueError(f"{error}. On the command line, action_space is --low and --high, or --choices") from None
 
 
-def _read_with(args: argparse.Namespace, action: list[str]) -> Log:
-    given = {name: getattr(args, name) for name in ("reward", "sep", "decimal", "encoding", *_OPTIONAL)}
-    given |= {name: _names(getattr(args, name)) for name in ("obs", "next_obs", "actions", "observations")}
-    given |= {name.replace("-", "_"): False for name in args.without if name != "action-mask"}
-    given["action"] = action[0] if len(action) == 1 else action or None
-    given["action_space"] = _action_space(args, len(action))
+def _read_with_action_columns(args: argparse.Namespace, action_columns: list[str]) -> Log:
+    """Translate the flags to `read_log`'s arguments, and call it."""
+    options = {name: getattr(args, name) for name in ("reward", "sep", "decimal", "encoding", *_OPTIONAL_COLUMNS)}
+    options |= {name: _split_names(getattr(args, name)) for name in ("obs", "next_obs", "actions", "observations")}
+    options |= {name.replace("-", "_"): False for name in args.without if name != "action-mask"}
+    if len(action_columns) == 1:
+        options["action"] = action_columns[0]
+    else:
+        options["action"] = action_columns or None
+    options["action_space"] = _action_space(args, len(action_columns))
     if args.episodes_span_files:
-        given["episodes_span_files"] = args.episodes_span_files == "yes"
-    info = "action-mask" not in args.without and MasksIfAny()
-    return read_log(args.log, info=info, verify=not args.no_verify, **given)
+        options["episodes_span_files"] = args.episodes_span_files == "yes"
+    options["info"] = False if "action-mask" in args.without else MasksIfAny()
+    return read_log(args.log, verify=not args.no_verify, **options)
 
 
-def _in_first_state(spec: str, policy: Any, log: Log) -> Any:
+def _output_in_first_state(spec: str, policy: ParsedPolicy, log: Log) -> Any:
+    """Return what a policy gives for the log's first observation. A user's function may give anything."""
     if not callable(policy):
         return policy
     try:
@@ -93,55 +104,74 @@ def _in_first_state(spec: str, policy: Any, log: Log) -> Any:
 
 
 def _predictions(args: argparse.Namespace, log: Log) -> list[Prediction]:
+    """Build one prediction for each `--policy`."""
     if log.discrete_actions:
         return _discrete_predictions(args, log)
-    chosen = {
-        spec: policies.distribution(spec, log.continuous_actions, log.action_shape, args.deterministic, args.normalizer)
+    parsed = {
+        spec: policies.parse_array_policy(
+            spec, log.continuous_actions, log.action_shape, args.deterministic, args.normalizer
+        )
         for spec in args.policy
     }
-    for spec, each in chosen.items():
-        box = getattr(_in_first_state(spec, each, log), "actions", None)
+    for spec, policy in parsed.items():
+        box = getattr(_output_in_first_state(spec, policy, log), "actions", None)
         if log.action_space is None and isinstance(box, Actions) and np.isfinite([box.low, box.high]).any():
             raise ValueError(f"{spec} acts in {box}, and the log does not say its bounds. Give --low and --high")
-    return [Prediction(spec, each, discount=args.discount) for spec, each in chosen.items()]
+    return [Prediction(spec, policy, discount=args.discount) for spec, policy in parsed.items()]
 
 
 def _discrete_predictions(args: argparse.Namespace, log: Log) -> list[Prediction]:
-    chosen = {
-        spec: policies.policy(spec, log.action_names, args.deterministic, args.normalizer) for spec in args.policy
+    parsed = {
+        spec: policies.parse_policy(spec, log.action_names, args.deterministic, args.normalizer) for spec in args.policy
     }
-    sizes = [np.size(_in_first_state(spec, each, log)) for spec, each in chosen.items() if not isinstance(each, int)]
-    count = log.num_actions or max(sizes, default=0)
-    if not count:
-        highest = [int(piece.actions.max()) for piece in log.pieces()]
-        count = 1 + max(*highest, *chosen.values()) - log.first_action
-    actions, found = range(log.first_action, log.first_action + count), []
-    for spec, each in chosen.items():
-        if isinstance(each, int):
-            word = bool(log.action_names) and spec in (log.action_names or ())
-            spec, each = f"always {spec.strip()}", policies.always(each + word * log.first_action, actions)
-        found.append(Prediction(spec, each, discount=args.discount))
-    return found
+    actions = range(log.first_action, log.first_action + _count_actions(parsed, log))
+    predictions = []
+    for spec, policy in parsed.items():
+        name = spec
+        if isinstance(policy, int):
+            is_named = spec in (log.action_names or ())
+            action = log.first_action + policy if is_named else policy
+            name = f"always {spec.strip()}"
+            policy = policies.always(action, actions)
+        predictions.append(Prediction(name, policy, discount=args.discount))
+    return predictions
 
 
-def _from_file(flag: str, spec: str | None) -> Any:
-    found = spec and arguments.from_file(spec)
-    if spec and found is None:
+def _count_actions(parsed: dict[str, ParsedPolicy | int], log: Log) -> int:
+    """Take the number of actions from the log, or else from the policies, or else from the highest action named."""
+    sizes = [
+        np.size(_output_in_first_state(spec, policy, log))
+        for spec, policy in parsed.items()
+        if not isinstance(policy, int)
+    ]
+    if count := log.num_actions or max(sizes, default=0):
+        return count
+    logged = [int(piece.actions.max()) for piece in log.pieces()]
+    always_taken = [policy for policy in parsed.values() if isinstance(policy, int)]
+    return 1 + max(logged + always_taken) - log.first_action
+
+
+def _load_from_file(flag: str, spec: str | None) -> Any:
+    """Load the object that a flag names as FILE.py:NAME, or return None if the flag was not given."""
+    if not spec:
+        return spec
+    loaded = arguments.from_file(spec)
+    if loaded is None:
         raise ValueError(f"{flag} takes FILE.py:NAME, got {spec!r}")
-    return found
+    return loaded
 
 
-def _model(spec: str | None) -> Any:
-    """A regressor from the user's file, or one of scikit-learn's with its defaults."""
+def _parse_model(spec: str | None) -> object:
+    """Load a regressor from the user's file, or build one of scikit-learn's with its defaults."""
     if spec is None or ":" in spec:
-        return _from_file("--model", spec)
+        return _load_from_file("--model", spec)
     from sklearn.base import RegressorMixin
 
     members = (vars(importlib.import_module(f"sklearn.{module}")).items() for module in _REGRESSOR_MODULES)
     regressors = {
-        name: kind
-        for name, kind in itertools.chain(*members)
-        if isinstance(kind, type) and issubclass(kind, RegressorMixin) and hasattr(kind, "fit")
+        name: member
+        for name, member in itertools.chain(*members)
+        if isinstance(member, type) and issubclass(member, RegressorMixin) and hasattr(member, "fit")
     }
     if spec not in regressors:
         raise ValueError(
@@ -154,18 +184,19 @@ def _model(spec: str | None) -> Any:
         raise ValueError(f"{spec} needs arguments, so make one in a file, and pass --model FILE.py:NAME") from None
 
 
-def _horizon(word: str | None) -> float | None:
-    if word is None:
+def _parse_horizon(spec: str | None) -> float | None:
+    if spec is None:
         return None
-    return math.inf if word.lower() == "inf" else checks.integer("--horizon, if not inf,", arguments.value(word), 1)
+    return math.inf if spec.lower() == "inf" else checks.integer("--horizon, if not inf,", arguments.value(spec), 1)
 
 
 def evaluate(args: argparse.Namespace) -> None:
+    """Run `offpol evaluate`: print each policy's value and each pair's difference, and write any JSON or HTML."""
     args.discount = checks.number("--discount", arguments.value(args.discount), 0, 1)
-    horizon = _horizon(args.horizon)
-    model = _model(args.model)
-    log = _read(args)
-    features = _from_file("--features", args.features)
+    horizon = _parse_horizon(args.horizon)
+    model = _parse_model(args.model)
+    log = _read_log(args)
+    features = _load_from_file("--features", args.features)
     predictions = _predictions(args, log)
     with dask_cluster.by_value(arguments.loaded_files()) if args.scheduler else contextlib.nullcontext():
         result = evaluate_log(
@@ -179,9 +210,8 @@ def evaluate(args: argparse.Namespace) -> None:
             horizon=horizon,
         )
     print(result)
-    pairs = [Pair(a, b, Answer(*result.difference(a, b))) for a, b in itertools.combinations(result.names, 2)]
-    if pairs:
-        print(f"\n{text.aligned(tables.differences(pairs, result.confidence))}")
+    if pairs := pairwise_differences(result):
+        print(f"\n{text.format_table(tables.differences(pairs, result.confidence))}")
     if args.json:
         with atomic_files.atomic(args.json) as file:
             file.write(json.dumps(result.to_dict() | {"log": args.log}, indent=1).encode() + b"\n")
@@ -190,18 +220,25 @@ def evaluate(args: argparse.Namespace) -> None:
 
 
 def record(args: argparse.Namespace) -> None:
+    """Run `offpol record`: step an env under a behavior policy, and save the steps as a log."""
     env = gym.make(args.env if args.env in gym.registry or ":" in args.env else find_env(args.env))
-    space, behavior = env.action_space, None
-    discrete, continuous = isinstance(space, gym.spaces.Discrete), isinstance(space, gym.spaces.Box)
-    if args.behavior is not None:
-        behavior = (
-            policies.policy(args.behavior, None)
-            if discrete
-            else policies.distribution(args.behavior, continuous, space.shape or ())
-        )
-    if isinstance(behavior, int):
-        behavior = policies.always(behavior, checks.discrete_actions(env.action_space))
+    behavior = None if args.behavior is None else _parse_behavior(args.behavior, env.action_space)
     log = record_log(env, args.steps, args.seed, behavior)
     log.save(args.out)
-    example = "0" if discrete else "gaussian:0:0.5" if continuous else "FILE.py:NAME"
+    example = _example_policy(env.action_space)
     print(f"Wrote {len(log):,} steps to {args.out}. Next, try: offpol evaluate {args.out} --policy {example}")
+
+
+def _parse_behavior(spec: str, space: gym.Space[Any]) -> ParsedPolicy:
+    if not isinstance(space, gym.spaces.Discrete):
+        return policies.parse_array_policy(spec, isinstance(space, gym.spaces.Box), space.shape or ())
+    policy = policies.parse_policy(spec, None)
+    return policies.always(policy, checks.discrete_actions(space)) if isinstance(policy, int) else policy
+
+
+def _example_policy(space: gym.Space[Any]) -> str:
+    if isinstance(space, gym.spaces.Discrete):
+        return "0"
+    if isinstance(space, gym.spaces.Box):
+        return "gaussian:0:0.5"
+    return "FILE.py:NAME"

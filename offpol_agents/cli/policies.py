@@ -1,134 +1,184 @@
-"""From what people type to policies."""
+"""Parse the policies that `--policy` and `--behavior` take."""
 
 import importlib
 import json
 import pickle
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
 
 import numpy as np
 
 from offpol_agents.cli import arguments
 from offpol_agents.system import extras
 from offpol_gym import Gaussian, MultiCategorical, checks
+from offpol_gym.checks import Array
 from offpol_gym.distributions import is_distribution
+from offpol_gym.distributions.base import Distribution
+
+if TYPE_CHECKING:
+    from stable_baselines3.common.base_class import BaseAlgorithm
+    from stable_baselines3.common.vec_env import VecNormalize
+
+# Probabilities or a distribution, or a function from the observation to either.
+ParsedPolicy = Array | Distribution | Callable[[Any], Any]
 
 FORMS = (
     "probabilities such as 0.1,0.9 (with / between the parts of an action), an action to take always, "
     "gaussian:MEAN:STD, a saved SB3 model, or FILE.py:NAME"
 )
-# What only that algorithm saves, and its package. A file with none of these is A2C's.
-_ALGORITHMS = {
-    "n_quantiles": ("sb3_contrib", "QRDQN"),
-    "exploration_rate": ("stable_baselines3", "DQN"),
-    "cg_max_steps": ("sb3_contrib", "TRPO"),
-    "clip_range": ("stable_baselines3", "PPO"),
-}
-# Algorithms that are known by where their policy's class is from. DDPG's file loads as TD3's.
-_HOMES = {
-    ".sac.": ("stable_baselines3", "SAC"),
-    ".td3.": ("stable_baselines3", "TD3"),
-    ".tqc.": ("sb3_contrib", "TQC"),
-    ".crossq.": ("sb3_contrib", "CrossQ"),
-}
+_MAX_FILE_NAME = 255
 
 
-def policy(
+class _Algorithm(NamedTuple):
+    """A Stable-Baselines3 algorithm, and the package that exports it."""
+
+    package: str
+    name: str
+
+
+# A saved model does not name its algorithm. Some are known by the module of their policy's class.
+_ALGORITHM_BY_POLICY_MODULE = {
+    ".sac.": _Algorithm("stable_baselines3", "SAC"),
+    ".td3.": _Algorithm("stable_baselines3", "TD3"),  # also loads DDPG's files
+    ".tqc.": _Algorithm("sb3_contrib", "TQC"),
+    ".crossq.": _Algorithm("sb3_contrib", "CrossQ"),
+}
+# The others are known by the first of these keys that they save, and A2C by saving none.
+_ALGORITHM_BY_SAVED_KEY = {
+    "n_quantiles": _Algorithm("sb3_contrib", "QRDQN"),
+    "exploration_rate": _Algorithm("stable_baselines3", "DQN"),
+    "cg_max_steps": _Algorithm("sb3_contrib", "TRPO"),
+    "clip_range": _Algorithm("stable_baselines3", "PPO"),
+}
+_A2C = _Algorithm("stable_baselines3", "A2C")
+
+
+def parse_policy(
     spec: str,
-    words: Sequence[str] | None,
+    action_names: Sequence[str] | None,
     deterministic: bool = False,
     normalizer: str | None = None,
     shape: tuple[int, ...] = (),
-) -> Any:
-    """Probabilities or a distribution, a function that gives either, or an int: the action to take always."""
-    if words and spec in words:
-        return words.index(spec)
+) -> ParsedPolicy | int:
+    """Parse a policy in any of the `FORMS`.
+
+    Args:
+        spec: the text from the command line.
+        action_names: the names of the log's actions, if it has any.
+        deterministic: a saved model takes its most likely action.
+        normalizer: the text of `--normalizer`, for a saved model.
+        shape: the shape of an action, for a Gaussian's parameters.
+
+    Returns:
+        The policy, or an int for an action to take always. For a named action, the int is its index in `action_names`.
+    """
+    if action_names and spec in action_names:
+        return action_names.index(spec)
     if re.fullmatch(r"\s*-?\d+\s*", spec):
         return int(spec)
-    if (found := arguments.from_file(spec)) is not None:
-        return found if callable(found) or is_distribution(found) else checks.distribution(spec, found)
+    if (loaded := arguments.from_file(spec)) is not None:
+        return loaded if callable(loaded) or is_distribution(loaded) else checks.distribution(spec, loaded)
     for path in (Path(spec), Path(f"{spec}.zip")):
-        if len(spec) < 255 and path.is_file():
-            return _saved_model(path, deterministic, normalizer)
+        if len(spec) < _MAX_FILE_NAME and path.is_file():
+            return _load_sb3_policy(path, deterministic, normalizer)
     if spec.lower().startswith("gaussian"):
-        return _gaussian(spec, shape)
-    if len(numbers := _numbers(spec)) < 2:
-        actions = f" The actions are {', '.join(words)}." if words else ""
+        return _parse_gaussian(spec, shape)
+    if len(numbers := _parse_numbers(spec)) < 2:
+        actions = f" The actions are {', '.join(action_names)}." if action_names else ""
         raise ValueError(f"{spec!r} is no policy and no file. Give {FORMS}.{actions}")
     return checks.distribution(f"the policy {spec}", numbers)
 
 
-def distribution(
+def parse_array_policy(
     spec: str, continuous: bool, shape: tuple[int, ...], deterministic: bool = False, normalizer: str | None = None
-) -> Any:
-    """For actions that are arrays: a distribution, or a function that gives one."""
-    parts = [_numbers(part) for part in spec.split("/")]
+) -> ParsedPolicy:
+    """Parse a policy over `Box`, `MultiDiscrete` or `MultiBinary` actions.
+
+    Args:
+        spec: the text from the command line.
+        continuous: the actions are those of a `Box`.
+        shape: the shape of an action.
+        deterministic: a saved model takes its most likely action.
+        normalizer: the text of `--normalizer`, for a saved model.
+    """
+    parts = [_parse_numbers(part) for part in spec.split("/")]
     if all(parts) and not continuous:
         if min(map(len, parts)) < 2:
             raise ValueError(f"an action has parts, so give each part's probabilities, as in 0.5,0.5/0,1, got {spec!r}")
         return MultiCategorical(parts)
-    if _numbers(spec):
+    if _parse_numbers(spec):
         raise ValueError(
             f"the actions are continuous, and {spec!r} is a deterministic policy, which no log covers. Add noise, as "
             f"in gaussian:{spec.strip()}:0.1"
         )
-    return policy(spec, None, deterministic, normalizer, shape)
+    # Plain numbers were handled above, so this is not an action to take always.
+    return cast(ParsedPolicy, parse_policy(spec, None, deterministic, normalizer, shape))
 
 
-def _numbers(text: str) -> list[Any]:
-    """None at all, unless every one is a number."""
+def _parse_numbers(text: str) -> list[float]:
+    """Parse a list of numbers. The result is empty if any entry is not one."""
     numbers = arguments.values(text.strip("[]() ").split())
     return [] if any(isinstance(number, str) for number in numbers) else numbers
 
 
-def _gaussian(spec: str, shape: tuple[int, ...]) -> Gaussian:
-    parameters = [_numbers(part) for part in spec.split(":")[1:]]
+def _parse_gaussian(spec: str, shape: tuple[int, ...]) -> Gaussian:
+    parameters = [_parse_numbers(part) for part in spec.split(":")[1:]]
     if len(parameters) != 2 or not all(parameters):
         raise ValueError(f"a Gaussian is gaussian:MEAN:STD, such as gaussian:0:0.5 or gaussian:-1,1:0.5, got {spec!r}")
-    return Gaussian(*(np.reshape(each, shape) if len(each) == np.prod(shape) else each for each in parameters))
+    mean, std = (np.reshape(numbers, shape) if len(numbers) == np.prod(shape) else numbers for numbers in parameters)
+    return Gaussian(mean, std)
 
 
-def always(action: int, actions: range) -> Any:
+def always(action: int, actions: range) -> Array:
+    """Return the probabilities of the policy that always takes `action`, which must be one of `actions`."""
     return np.eye(len(actions))[checks.action_index(action, actions)]
 
 
-def _saved_model(path: Path, deterministic: bool, normalizer: str | None) -> Any:
+def _load_sb3_policy(path: Path, deterministic: bool, normalizer: str | None) -> ParsedPolicy:
     extras.require("sb3")
     from offpol_agents.sb3 import policy_of
 
+    algorithm = _detect_algorithm(path)
+    model = getattr(importlib.import_module(algorithm.package), algorithm.name).load(path, device="cpu")
+    loaded_normalizer = None if normalizer is None else _load_normalizer(normalizer, model)
+    return policy_of(model, deterministic, normalizer=loaded_normalizer)
+
+
+def _detect_algorithm(path: Path) -> _Algorithm:
     try:
         with zipfile.ZipFile(path) as archive:
             saved = json.loads(archive.read("data"))
-        home = saved["policy_class"].get("__module__", "")
+        module = saved["policy_class"].get("__module__", "")
     except (zipfile.BadZipFile, KeyError, ValueError, TypeError):
         raise ValueError(f"{path} is not a saved Stable-Baselines3 model") from None
-    if re.search(r"recurrent|maskable|\.ars\.", home):
+    if re.search(r"recurrent|maskable|\.ars\.", module):
         raise ValueError(
-            f"{path} holds a policy from {home}, which is not a function from one observation to a distribution"
+            f"{path} holds a policy from {module}, which is not a function from one observation to a distribution"
         )
-    kinds = [kind for key, kind in _HOMES.items() if key in home]
-    kinds += [kind for key, kind in _ALGORITHMS.items() if key in saved]
-    package, name = kinds[0] if kinds else ("stable_baselines3", "A2C")
-    model = getattr(importlib.import_module(package), name).load(path, device="cpu")
-    return policy_of(model, deterministic, normalizer=None if normalizer is None else _normalizer(normalizer, model))
+    matches = [algorithm for fragment, algorithm in _ALGORITHM_BY_POLICY_MODULE.items() if fragment in module]
+    matches += [algorithm for key, algorithm in _ALGORITHM_BY_SAVED_KEY.items() if key in saved]
+    return matches[0] if matches else _A2C
 
 
-def _normalizer(spec: str, model: Any) -> Any:
+def _load_normalizer(spec: str, model: "BaseAlgorithm") -> "VecNormalize | Literal[False]":
+    """Load the file that `--normalizer` names. The word "false" says that the model was trained without one."""
     from stable_baselines3.common.vec_env import VecNormalize
 
     if spec.lower() == "false":
         return False
     data = Path(spec).read_bytes()
     try:
-        found = pickle.loads(data)
-    except Exception:  # bytes that are no pickle raise errors of many kinds
-        found = None
-    if not isinstance(found, VecNormalize):
+        normalizer = pickle.loads(data)
+    except Exception:  # bytes that are not a pickle raise errors of many kinds
+        normalizer = None
+    if not isinstance(normalizer, VecNormalize):
         raise ValueError(f"--normalizer takes a file from VecNormalize.save, or false, and {spec} is neither")
-    theirs, ours = (each.observation_space.shape for each in (found, model))
-    if theirs and ours and sorted(theirs) != sorted(ours):  # a model moves an image's channels to the front
-        raise ValueError(f"{spec} is for observations of shape {theirs}, and the model takes {ours}")
-    return found
+    normalizer_shape = normalizer.observation_space.shape
+    model_shape = model.observation_space.shape
+    # The shapes are sorted because a model moves an image's channels to the front.
+    if normalizer_shape and model_shape and sorted(normalizer_shape) != sorted(model_shape):
+        raise ValueError(f"{spec} is for observations of shape {normalizer_shape}, and the model takes {model_shape}")
+    return normalizer

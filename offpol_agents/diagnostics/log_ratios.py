@@ -1,95 +1,114 @@
-"""Check that a log's ratios can teach the targets. A log has no behaviour policy to compare them with."""
+"""Warn when a learner is fitted to a log that does not cover its target policies, or whose ratios don't average 1.
 
-from typing import Any
+A log holds only the probabilities of the actions that were taken, so there is no behavior policy to sample or compare.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents import signals
 from offpol_agents.diagnostics.categories import CoverageWarning, VarianceWarning
-from offpol_agents.diagnostics.ratios import CAP, UNCOVERED, Finding
+from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
+from offpol_agents.diagnostics.ratios import MAX_UNCOVERED, RATIO_CAP, RatioProblem
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.distributions.binding import from_logs
-from offpol_gym.predictions.logged_steps import ArrayGVFs, GVFs, Steps
+from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
 
-_LEAST_STEPS = 100
-_OFF_ONE, _ERRORS = 0.02, 5.0  # how far the mean of ρ may be from 1: this much, and so many standard errors
-_STATES, _DRAWS = 32, 64  # from each piece, and from each target in each of those states
+_MIN_STEPS = 100
+_TOLERANCE = 0.02
+_STANDARD_ERRORS = 5.0
+_STATES_PER_PIECE = 32  # in which the targets are sampled, to see how often they reach the bounds of a box
+_DRAWS_PER_STATE = 64
 
 
 class LogRatioCheck:
-    """A *kind* of action is a `Discrete` action, or one with a given number on a given bound of a box."""
+    """Accumulates a log's ratios and action counts piece by piece, and then warns of the first problem.
 
-    def __init__(self, questions: GVFs) -> None:
-        self._questions, self._rng = questions, np.random.default_rng(0)
-        self._ratios = np.zeros((3, len(questions.names)))  # the steps with interest, Σρ and Σρ²
-        self._taken: Any = 0.0  # (kinds,): how often the log has each
-        self._wanted: Any = 0.0  # (K, kinds): the targets' chances, summed over states with interest
-        self._states = np.zeros(len(questions.names))
+    Coverage is checked for each *atom*, a set of actions to which a policy can give positive probability. An atom is
+    one `Discrete` action, or the actions with a given component on a given bound of a box.
+    """
+
+    def __init__(self, gvfs: GVFs) -> None:
+        num_predictions = len(gvfs.names)
+        num_atoms = 0
+        if isinstance(gvfs, DiscreteGVFs):
+            num_atoms = gvfs.num_actions
+        elif isinstance(gvfs, ArrayGVFs):
+            num_atoms = 2 * gvfs.space.size
+        self._gvfs = gvfs
+        self._rng = np.random.default_rng(0)
+        self._ratios = RatioAccumulator(num_predictions, RATIO_CAP)
+        self._logged_counts = np.zeros(num_atoms)
+        self._target_mass = np.zeros((num_predictions, num_atoms))  # probabilities, summed over states with interest
+        self._state_counts = np.zeros(num_predictions)  # how many states are in those sums
 
     def add(self, steps: Steps) -> None:
-        counted, b = steps.interest[:, steps.obs_index] > 0, steps.piece.behavior_probs
-        if isinstance(self._questions, ArrayGVFs):
-            rho = from_logs(steps.log_targets - np.log(b))
-            if self._questions.space.continuous:
-                self._add_bounds(self._questions, steps, counted)
+        """Accumulate one piece of the log. A step counts only for the predictions that have interest in its state."""
+        counted = steps.interest[:, steps.obs_index] > 0
+        behavior_probs = steps.piece.behavior_probs
+        if isinstance(self._gvfs, ArrayGVFs):
+            ratios = from_logs(steps.log_targets - np.log(behavior_probs))
+            if self._gvfs.space.continuous:
+                self._count_box_bounds(self._gvfs, steps, counted)
         else:
-            rho = steps.targets[:, steps.obs_index, steps.actions] / b
-            self._taken += np.bincount(steps.actions, minlength=steps.targets.shape[-1])
-            visits = np.bincount(steps.obs_index, minlength=len(steps.observations)) * (steps.interest > 0)
-            self._wanted += np.einsum("km,kma->ka", visits, steps.targets)
-            self._states += visits.sum(1)
-        rho = np.minimum(rho, CAP) * counted
-        self._ratios += counted.sum(1), rho.sum(1), np.square(rho).sum(1)
+            ratios = steps.targets[:, steps.obs_index, steps.actions] / behavior_probs
+            self._count_discrete_actions(steps)
+        self._ratios.add(ratios, counted)
 
-    def _add_bounds(self, questions: ArrayGVFs, steps: Steps, counted: NDArray[np.bool_]) -> None:
-        def on_bounds(points: Array) -> Array:
-            return np.hstack([points <= questions.space.inner_low, points >= questions.space.inner_high]).sum(0)
+    def _count_discrete_actions(self, steps: Steps) -> None:
+        self._logged_counts += np.bincount(steps.actions, minlength=len(self._logged_counts))
+        visits = np.bincount(steps.obs_index, minlength=len(steps.observations)) * (steps.interest > 0)
+        self._target_mass += np.einsum("km,kma->ka", visits, steps.targets)
+        self._state_counts += visits.sum(1)
 
-        self._taken += on_bounds(steps.actions)
-        bounds = np.concatenate([questions.space.low, questions.space.high])
-        if np.all((self._taken > 0) | np.isinf(bounds)):
-            return
-        rows = self._rng.permutation(len(steps.obs_index))[:_STATES]
-        wanted = np.zeros((len(counted), len(bounds)))
-        for row, obs in zip(rows, questions.as_given(steps.observations[steps.obs_index[rows]]), strict=True):
-            targets = questions.policies(obs)
+    def _count_box_bounds(self, gvfs: ArrayGVFs, steps: Steps, counted: NDArray[np.bool_]) -> None:
+        def count_on_bounds(points: Array) -> Array:
+            return np.hstack([points <= gvfs.space.inner_low, points >= gvfs.space.inner_high]).sum(0)
+
+        self._logged_counts += count_on_bounds(steps.actions)
+        bounds = np.concatenate([gvfs.space.low, gvfs.space.high])
+        if np.all((self._logged_counts > 0) | np.isinf(bounds)):
+            return  # the log reaches every bound, so there is no need to sample the targets
+        rows = self._rng.permutation(len(steps.obs_index))[:_STATES_PER_PIECE]
+        target_mass = np.zeros_like(self._target_mass)
+        for row, obs in zip(rows, gvfs.as_given(steps.observations[steps.obs_index[rows]]), strict=True):
+            targets = gvfs.policies(obs)
             for k in np.flatnonzero(counted[:, row]).tolist():
-                wanted[k] += on_bounds(targets[k].draw(self._rng, _DRAWS)) / _DRAWS
-        self._wanted += wanted
-        self._states += counted[:, rows].sum(1)
+                target_mass[k] += count_on_bounds(targets[k].draw(self._rng, _DRAWS_PER_STATE)) / _DRAWS_PER_STATE
+        self._target_mass += target_mass
+        self._state_counts += counted[:, rows].sum(1)
 
     def warn(self, learner: str) -> None:
-        for k in np.flatnonzero(self._ratios[0] >= _LEAST_STEPS).tolist():
-            if finding := self._lacking(k) or self._off_one(k):
-                user_warnings.warn(f"{learner}: {finding.message}", finding.category)
+        """Warn about the first prediction that has a problem, if any has. `learner` is the name to warn under."""
+        for k in np.flatnonzero(self._ratios.counts >= _MIN_STEPS).tolist():
+            if problem := self._coverage_problem(k) or self._mean_problem(k):
+                user_warnings.warn(f"{learner}: {problem.message}", problem.category)
                 return
 
-    def _lacking(self, k: int) -> Finding | None:
-        if not self._states[k]:
+    def _coverage_problem(self, k: int) -> RatioProblem | None:
+        if not self._state_counts[k]:
             return None
-        share = min(1.0, self._wanted[k] @ (self._taken == 0) / self._states[k])
-        if share <= UNCOVERED:
+        uncovered = min(1.0, self._target_mass[k] @ (self._logged_counts == 0) / self._state_counts[k])
+        if uncovered <= MAX_UNCOVERED:
             return None
         advice = "Log a behavior that takes them."
-        if isinstance(self._questions, ArrayGVFs):
+        if isinstance(self._gvfs, ArrayGVFs):
             advice = "They lie on a bound of the box, where the target is clipped. Log a Gaussian behavior."
-        return Finding(
+        return RatioProblem(
             CoverageWarning,
-            f"the log does not cover the target policy of {signals.label(self._questions.names, k)}: it lacks about "
-            f"{share:.0%} of the target's actions, so the prediction will be wrong. {advice}",
+            f"the log does not cover the target policy of {signals.label(self._gvfs.names, k)}: it lacks about "
+            f"{uncovered:.0%} of the target's actions, so the prediction will be wrong. {advice}",
         )
 
-    def _off_one(self, k: int) -> Finding | None:
-        count = self._ratios[0, k]
-        mean, mean_square = self._ratios[1:, k] / count
-        variance = mean_square - mean**2 + 1  # a short log may not show how much they vary
-        if abs(mean - 1) <= _OFF_ONE + _ERRORS * np.sqrt(variance / count):
+    def _mean_problem(self, k: int) -> RatioProblem | None:
+        moments = self._ratios.moments(k)
+        mean = moments.sample_mean(extra_variance=1)  # a short log may not show how much the ratios vary
+        if not mean.differs_from_one(_TOLERANCE, _STANDARD_ERRORS):
             return None
-        return Finding(
+        return RatioProblem(
             VarianceWarning,
-            f"the ratios of {signals.label(self._questions.names, k)} average {mean:.3g} over {count:,.0f} steps, and "
-            "should average 1, so the prediction will be wrong. Either the log's probabilities are wrong, or it does "
-            "not cover the target. evaluate() needs no probabilities",
+            f"the ratios of {signals.label(self._gvfs.names, k)} average {mean.value:.3g} over {moments.count:,.0f} "
+            "steps, and should average 1, so the prediction will be wrong. Either the log's probabilities are wrong, "
+            "or it does not cover the target. evaluate() needs no probabilities",
         )

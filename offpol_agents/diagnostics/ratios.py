@@ -1,4 +1,8 @@
-"""Notice ratios that nothing can be learned from. Both watches here are for actions that are not `Discrete`."""
+"""Warn during online learning when the importance ratios are wrong, or have too high a variance to learn from.
+
+Both checks here are for actions that are not `Discrete`. `Probe` samples the target policies, and `RatioMonitor`
+watches the ratios that the learner used.
+"""
 
 from collections import deque
 from collections.abc import Iterator
@@ -8,140 +12,187 @@ import numpy as np
 
 from offpol_agents import signals
 from offpol_agents.diagnostics.categories import CoverageWarning, VarianceWarning
+from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.distributions import BoundDistribution, Gaussian, Targets
 
-HOPELESS = 100.0  # a mean of ρ² at which a step is worth a hundredth of one taken on-policy
-UNCOVERED = 0.01
-CAP = HOPELESS / UNCOVERED  # so that a few rare states don't decide
-_FIRST, _EVERY = 16, 61  # a prime, so that looks don't keep landing on one step of a fixed-length episode
-_AT_ONCE = 4  # predictions in a look
-_LEAST_DRAWS, _LOOKS = 512, 100
+MAX_MEAN_SQUARE = 100.0  # the mean of ρ² at which a step is worth a hundredth of one taken on-policy
+MAX_UNCOVERED = 0.01  # the share of a target's actions that the behavior may never take
+RATIO_CAP = MAX_MEAN_SQUARE / MAX_UNCOVERED  # ratios are clipped to this, so that a few rare states don't decide
+
+_FIRST_PROBED_STEPS = 16
+_PROBE_PERIOD = 61  # a prime, so that probes don't keep landing on one step of a fixed-length episode
+_PREDICTIONS_PER_PROBE = 4
+_KEPT_PROBES = 100  # for each prediction
+_DRAWS_IF_QUICK = 128
+_DRAWS_IF_SLOW = 32
+_MIN_DRAWS_TO_WARN = 512
 _SEED = 0x0FF_C07E5
-_WINDOW, _BATCH = 2048, 64
 
-_NEARER = "Use a behavior that is nearer to the target and at least as wide, or fewer action dimensions."
+_BATCH_STEPS = 64
+_WINDOW_STEPS = 2048
+_WINDOW_MAX_MEAN_SQUARE = 10 * MAX_MEAN_SQUARE  # looser, since one large ratio can decide a window
+_WINDOW_TOLERANCE = 0.2
+_WINDOW_STANDARD_ERRORS = 6
 
-
-class _Look(NamedTuple):
-    draws: int
-    uncovered: float  # how many of them the behaviour never takes
-    on_bound: float  # how many of those lie on a bound
-    ratios: float  # the sum of ρ over the others
+_VARIANCE_ADVICE = "Use a behavior that is nearer to the target and at least as wide, or fewer action dimensions."
 
 
-class Finding(NamedTuple):
+class RatioProblem(NamedTuple):
+    """A warning about the ratios that has yet to be issued."""
+
     category: type[Warning]
     message: str
 
 
-def hopeless(names: signals.Names, k: int, evidence: str) -> Finding:
-    message = f"the ratios of {signals.label(names, k)} have too high a variance to learn from: {evidence}. {_NEARER}"
-    return Finding(VarianceWarning, message)
+def _high_variance(names: signals.Names, k: int, evidence: str) -> RatioProblem:
+    label = signals.label(names, k)
+    message = f"the ratios of {label} have too high a variance to learn from: {evidence}. {_VARIANCE_ADVICE}"
+    return RatioProblem(VarianceWarning, message)
+
+
+class _DrawTotals(NamedTuple):
+    """Totals over some actions that were drawn from a target policy."""
+
+    draws: int
+    uncovered: float  # how many of them the behavior never takes
+    on_bound: float  # how many of the uncovered ones lie on a bound of the box
+    ratio_sum: float  # the sum of ρ over the covered ones
 
 
 class Probe:
-    """Draws actions from the targets. The behaviour's own actions rarely show the ratios that do the harm.
+    """Estimates coverage and the ratios' variance by drawing actions from the target policies on some steps.
 
-    The mean of ρ under the target is the mean of ρ² under the behaviour.
+    The behavior's own actions rarely show the large ratios that do the harm. The target's draws do, and the mean of ρ
+    under the target is the mean of ρ² under the behavior.
     """
 
     def __init__(self) -> None:
         self._rng = np.random.default_rng(_SEED)
-        self._steps = self._next = 0
-        self._looks: dict[int, deque[_Look]] = {}
-        self._suspects: list[int] = []
+        self._steps = 0
+        self._next_prediction = 0
+        self._history: dict[int, deque[_DrawTotals]] = {}
+        self._suspects: list[int] = []  # predictions that looked bad in the last probe
 
     def due(self) -> bool:
-        """Call once for each step."""
+        """Count one step, and return whether to call `findings` on it."""
         self._steps += 1
-        return self._steps <= _FIRST or self._steps % _EVERY == 0
+        return self._steps <= _FIRST_PROBED_STEPS or self._steps % _PROBE_PERIOD == 0
 
     def findings(
         self, behavior: BoundDistribution, targets: Targets, interest: Array, names: signals.Names
-    ) -> Iterator[Finding]:
-        in_turn = (np.arange(_AT_ONCE) + self._next) % len(targets)
-        self._next += _AT_ONCE
-        chosen, self._suspects = dict.fromkeys([*self._suspects[:_AT_ONCE], *in_turn.tolist()]), []
-        for k in (k for k in chosen if interest[k] > 0):
-            target, looks = targets[k], self._looks.setdefault(k, deque(maxlen=_LOOKS))
-            if _has_infinite_variance(target, behavior):
-                yield hopeless(names, k, "it is infinite, as the target's std is √2 times the behavior's or more")
-            looks.append(self._look(target, behavior))
-            total = _Look(*map(sum, zip(*looks, strict=True)))
-            if finding := _judge(total, names, k):
-                self._suspects.append(k)
-                if total.draws >= _LEAST_DRAWS:
-                    yield finding
+    ) -> Iterator[RatioProblem]:
+        """Probe a few predictions in the current state, and yield the problems that their recent draws show.
 
-    def _look(self, target: BoundDistribution, behavior: BoundDistribution) -> _Look:
-        points = behavior.settled(target.draw(self._rng, 128 if target.quick and behavior.quick else 32))
-        log_b, log_pi = behavior.log_probs(points), target.log_probs(points)
-        never = log_b == -np.inf
-        ratios = np.exp(np.minimum(log_pi[~never] - log_b[~never], np.log(CAP)))
-        on_bound = behavior.actions.continuous and behavior.actions.on_bound(points[never]).any(-1).sum()
-        return _Look(len(points), never.sum(), on_bound, ratios.sum())
+        The predictions take turns, and those that looked bad last time are probed again.
+
+        Args:
+            behavior: the behavior policy in this state.
+            targets: each prediction's target policy in this state.
+            interest: (K,). A prediction with no interest in this state is skipped.
+            names: the predictions' names, for messages.
+        """
+        in_turn = (np.arange(_PREDICTIONS_PER_PROBE) + self._next_prediction) % len(targets)
+        self._next_prediction += _PREDICTIONS_PER_PROBE
+        probed = dict.fromkeys([*self._suspects[:_PREDICTIONS_PER_PROBE], *in_turn.tolist()])
+        self._suspects = []
+        for k in (k for k in probed if interest[k] > 0):
+            target = targets[k]
+            history = self._history.setdefault(k, deque(maxlen=_KEPT_PROBES))
+            if _has_infinite_variance(target, behavior):
+                yield _high_variance(names, k, "it is infinite, as the target's std is √2 times the behavior's or more")
+            history.append(self._draw(target, behavior))
+            totals = _DrawTotals(*map(sum, zip(*history, strict=True)))
+            if problem := _problem_in_draws(totals, names, k):
+                self._suspects.append(k)
+                if totals.draws >= _MIN_DRAWS_TO_WARN:
+                    yield problem
+
+    def _draw(self, target: BoundDistribution, behavior: BoundDistribution) -> _DrawTotals:
+        count = _DRAWS_IF_QUICK if target.quick and behavior.quick else _DRAWS_IF_SLOW
+        points = behavior.settled(target.draw(self._rng, count))
+        log_b = behavior.log_probs(points)
+        log_pi = target.log_probs(points)
+        uncovered = log_b == -np.inf
+        ratios = np.exp(np.minimum(log_pi[~uncovered] - log_b[~uncovered], np.log(RATIO_CAP)))
+        on_bound = behavior.actions.on_bound(points[uncovered]).any(-1).sum() if behavior.actions.continuous else 0
+        return _DrawTotals(len(points), uncovered.sum(), on_bound, ratios.sum())
 
 
 def _has_infinite_variance(target: BoundDistribution, behavior: BoundDistribution) -> bool:
+    """The ratio of two Gaussians has infinite variance in an unbounded dimension where σ_π ≥ √2 σ_b."""
     if behavior.actions.bounded or not (isinstance(target, Gaussian) and isinstance(behavior, Gaussian)):
         return False
-    endless = np.isinf(behavior.actions.high - behavior.actions.low)
-    return bool((endless & (target.std.ravel() >= np.sqrt(2) * behavior.std.ravel())).any())
+    unbounded = np.isinf(behavior.actions.high - behavior.actions.low)
+    return bool((unbounded & (target.std.ravel() >= np.sqrt(2) * behavior.std.ravel())).any())
 
 
-def _judge(total: _Look, names: signals.Names, k: int) -> Finding | None:
-    if total.uncovered > UNCOVERED * total.draws:
+def _problem_in_draws(totals: _DrawTotals, names: signals.Names, k: int) -> RatioProblem | None:
+    if totals.uncovered > MAX_UNCOVERED * totals.draws:
         advice = "Keep the behavior exploring."
-        if 2 * total.on_bound > total.uncovered:
+        if 2 * totals.on_bound > totals.uncovered:
             advice = (
                 "They lie on a bound of the box, where a Gaussian is clipped and this behavior has no mass. Use a "
                 "Gaussian behavior, or keep the target's mean three std inside the box."
             )
-        return Finding(
+        return RatioProblem(
             CoverageWarning,
             f"the behavior does not cover the target policy of {signals.label(names, k)}: it never takes about "
-            f"{total.uncovered / total.draws:.0%} of the target's actions, so the prediction will be wrong. {advice}",
+            f"{totals.uncovered / totals.draws:.0%} of the target's actions, so the prediction will be wrong. {advice}",
         )
-    if total.ratios > HOPELESS * total.draws:
-        return hopeless(names, k, f"the mean of ρ² is {total.ratios / total.draws:,.0f} or more")
+    if totals.ratio_sum > MAX_MEAN_SQUARE * totals.draws:
+        return _high_variance(names, k, f"the mean of ρ² is {totals.ratio_sum / totals.draws:,.0f} or more")
     return None
 
 
 class RatioMonitor:
-    """Judges the ratios that were really used, whose mean must be 1. It needs no policies."""
+    """Checks, window by window, that the ratios a learner used average 1 and have a usable variance.
+
+    It needs no policies, and warns at most once.
+
+    Attributes:
+        silenced: it has warned, or another check has reported the same problem, so it does nothing more.
+    """
 
     def __init__(self) -> None:
-        self._pending: list[Array] = []
-        self._sums: Array | None = None  # (3, K): the steps with interest, Σρ and Σρ²
+        self._batch: list[Array] = []
+        self._window: RatioAccumulator | None = None  # made when the number of predictions is known
         self.silenced = False
 
-    def observe(self, now: Array, learner: str, names: signals.Names) -> None:
+    def observe(self, step_signals: Array, learner: str, names: signals.Names) -> None:
+        """Record one step. Steps are checked in batches, to keep this call cheap.
+
+        Args:
+            step_signals: the step's table of signals, with a column for each prediction.
+            learner: the learner's name, for the warning.
+            names: the predictions' names, for the warning.
+        """
         if self.silenced:
             return
-        self._pending.append(now)
-        if len(self._pending) == _BATCH and (finding := self._reduce(names)):
+        self._batch.append(step_signals)
+        if len(self._batch) == _BATCH_STEPS and (problem := self._check_batch(names)):
             self.silenced = True
-            user_warnings.warn(f"{learner}: {finding.message}", finding.category)
+            user_warnings.warn(f"{learner}: {problem.message}", problem.category)
 
-    def _reduce(self, names: signals.Names) -> Finding | None:
-        steps, self._pending = np.array(self._pending), []
-        counted = steps[:, signals.INTEREST] > 0
-        rho = np.minimum(steps[:, signals.RHO], CAP) * counted
-        sums = np.array([counted.sum(0), rho.sum(0), np.square(rho).sum(0)])
-        self._sums = sums if self._sums is None else self._sums + sums
-        for k in np.flatnonzero(self._sums[0] >= _WINDOW).tolist():
-            count = self._sums[0, k]
-            mean, mean_square = self._sums[1:, k] / count
-            self._sums[:, k] = 0
-            if mean_square > 10 * HOPELESS:  # one large ratio can decide a window, so this limit is the looser
-                return hopeless(names, k, f"the mean of ρ² is {mean_square:,.0f} or more")
-            if abs(mean - 1) > 0.2 + 6 * np.sqrt(max(mean_square - mean**2, 0) / count):
-                return Finding(
+    def _check_batch(self, names: signals.Names) -> RatioProblem | None:
+        """Add the batch to each prediction's window, and test the windows that are full."""
+        batch = np.array(self._batch)
+        self._batch = []
+        if self._window is None:
+            self._window = RatioAccumulator(batch.shape[-1], RATIO_CAP)
+        self._window.add(batch[:, signals.RHO].T, counted=batch[:, signals.INTEREST].T > 0)
+        for k in np.flatnonzero(self._window.counts >= _WINDOW_STEPS).tolist():
+            moments = self._window.moments(k)
+            self._window.reset(k)
+            if moments.mean_square > _WINDOW_MAX_MEAN_SQUARE:
+                return _high_variance(names, k, f"the mean of ρ² is {moments.mean_square:,.0f} or more")
+            if moments.sample_mean().differs_from_one(_WINDOW_TOLERANCE, _WINDOW_STANDARD_ERRORS):
+                return RatioProblem(
                     VarianceWarning,
-                    f"the ratios of {signals.label(names, k)} average {mean:.3g} over {count:,.0f} steps, and should "
-                    "average 1. Either a density is wrong, as when clipping is ignored, or the behavior does not "
-                    f"cover the target, or their variance is too high to learn from. {_NEARER}",
+                    f"the ratios of {signals.label(names, k)} average {moments.mean:.3g} over {moments.count:,.0f} "
+                    "steps, and should average 1. Either a density is wrong, as when clipping is ignored, or the "
+                    "behavior does not cover the target, or their variance is too high to learn from. "
+                    f"{_VARIANCE_ADVICE}",
                 )
         return None

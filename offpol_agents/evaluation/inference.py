@@ -1,4 +1,4 @@
-"""Confidence intervals and differences, from the influences that every estimator supplies."""
+"""Confidence intervals for values and their differences, from the influences that every estimator supplies."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -21,7 +21,14 @@ class Interval(NamedTuple):
 
 
 class Difference(NamedTuple):
-    """One value less another, the ends of its confidence interval, and whether both values are trusted."""
+    """The difference between two values, with its confidence interval.
+
+    Attributes:
+        value: the first value minus the second.
+        low: the lower end of the interval.
+        high: the upper end of the interval.
+        trusted: whether both values are trusted.
+    """
 
     value: float
     low: float
@@ -30,20 +37,33 @@ class Difference(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """What one estimator says of one prediction."""
+    """One estimator's estimate of one prediction's value, with all that its interval is computed from.
+
+    Attributes:
+        value: the point estimate.
+        influences: each cluster of episodes' contribution to the error, to first order. They sum to about 0, and their
+            squares sum to the variance. Every estimator uses the same clusters.
+        bias_bound: how far systematic errors may move the value. It widens the interval on both sides.
+        doubts: sentences that say why the estimate can't be trusted.
+        assumptions: sentences that say what it rests on.
+        extra_variance: variance that the influences miss, such as that of outcomes too rare to be in the log.
+        step_influences: influences by clusters of steps, if steps are uncorrelated. They give a more stable error.
+        min_degrees_of_freedom: above 1 where `must_cover` already allows for a few decisive episodes.
+        must_cover: a range that the interval has to include.
+    """
 
     value: float
-    influences: Array  # one for each cluster of episodes, the same clusters for every estimator; they sum to about 0
+    influences: Array
     bias_bound: float
-    doubts: list[str]  # why it can't be trusted
+    doubts: list[str]
     assumptions: Sequence[str] = ()
-    extra_variance: float = 0.0  # what the influences miss, such as outcomes that are too rare to be in the log
-    step_influences: Array | None = None  # by clusters of steps, where those are uncorrelated; they give a surer error
-    min_degrees_of_freedom: float = 1.0  # more where `must_cover` already allows for a few decisive episodes
-    must_cover: Interval | None = None  # a range that the interval has to include
+    extra_variance: float = 0.0
+    step_influences: Array | None = None
+    min_degrees_of_freedom: float = 1.0
+    must_cover: Interval | None = None
 
-    def doubted(self, *doubts: str) -> "Estimate":
-        """The same estimate, with more reasons for doubt."""
+    def with_doubts(self, *doubts: str) -> "Estimate":
+        """Return the same estimate with more reasons for doubt."""
         return self._replace(doubts=[*self.doubts, *doubts])
 
     @property
@@ -53,11 +73,12 @@ class Estimate(NamedTuple):
 
     @property
     def best_influences(self) -> Array:
+        """The influences by step if there are any, and otherwise those by episode."""
         return self.influences if self.step_influences is None else self.step_influences
 
 
 def degrees_of_freedom(influences: Array) -> float:
-    """Satterthwaite's degrees of freedom, which are few if a few clusters make up the variance."""
+    """Compute Satterthwaite's degrees of freedom, which are few if a few clusters make up the variance."""
     if not influences.any():
         return np.inf
     scaled = influences / abs(influences).max()
@@ -71,7 +92,7 @@ def _student_quantile(influences: Array, min_degrees_of_freedom: float, confiden
 
 
 def _skew_correction(influences: Array, quantile: float, standard_error: float) -> float:
-    """The first term of the Edgeworth expansion. A log that happens to lack a rare reward also looks less noisy."""
+    """Compute the first Edgeworth term. It matters as a log that lacks a rare reward also looks less noisy."""
     if not influences.any():
         return 0.0
     scaled = influences / abs(influences).max()
@@ -79,7 +100,7 @@ def _skew_correction(influences: Array, quantile: float, standard_error: float) 
     return float(skewness * (2 * quantile**2 + 1) / 6 * standard_error)
 
 
-def _own_interval(estimate: Estimate, confidence: float) -> Interval:
+def _student_interval(estimate: Estimate, confidence: float) -> Interval:
     quantile = _student_quantile(estimate.best_influences, estimate.min_degrees_of_freedom, confidence)
     half_width = quantile * estimate.standard_error + estimate.bias_bound
     skew_correction = _skew_correction(estimate.best_influences, quantile, estimate.standard_error)
@@ -89,21 +110,22 @@ def _own_interval(estimate: Estimate, confidence: float) -> Interval:
 
 
 def interval(estimate: Estimate, confidence: float) -> Interval:
-    """Student's interval, widened by the bias bound, and on the side of a long tail."""
-    own = _own_interval(estimate, confidence)
-    other = estimate.must_cover or own
-    return Interval(own.value, min(own.low, other.low), max(own.high, other.high))
+    """Compute Student's t interval, widened by the bias bound, toward a long tail, and to include `must_cover`."""
+    student = _student_interval(estimate, confidence)
+    required = estimate.must_cover or student
+    return Interval(student.value, min(student.low, required.low), max(student.high, required.high))
 
 
 def _total_bias_bound(estimate: Estimate, confidence: float) -> float:
+    """Return the bias bound plus however far `must_cover` reaches beyond Student's interval."""
     if estimate.must_cover is None:
         return estimate.bias_bound
-    own = _own_interval(estimate, confidence)
-    return estimate.bias_bound + max(own.low - estimate.must_cover.low, estimate.must_cover.high - own.high, 0)
+    student = _student_interval(estimate, confidence)
+    return estimate.bias_bound + max(student.low - estimate.must_cover.low, estimate.must_cover.high - student.high, 0)
 
 
 def difference(first: Estimate, second: Estimate, confidence: float) -> Interval:
-    """The first value less the second. Both come from one log, so the noise that they share cancels."""
+    """Estimate the first value minus the second. Their influences are paired, so the noise they share cancels."""
     if first.step_influences is not None and second.step_influences is not None:
         influences = first.step_influences - second.step_influences
     else:
@@ -116,8 +138,8 @@ def difference(first: Estimate, second: Estimate, confidence: float) -> Interval
     return Interval(value, value - half_width, value + half_width)
 
 
-def clipped(found: Interval, lowest: float, highest: float) -> Interval:
-    """The interval, kept within the values that are possible. An end that is not a number becomes its limit."""
-    low = lowest if np.isnan(found.low) else found.low
-    high = highest if np.isnan(found.high) else found.high
-    return Interval(*np.clip([found.value, low, high], lowest, highest).tolist())
+def clipped(unclipped: Interval, lowest: float, highest: float) -> Interval:
+    """Clip an interval to the values that are possible. An end that is NaN becomes its limit."""
+    low = lowest if np.isnan(unclipped.low) else unclipped.low
+    high = highest if np.isnan(unclipped.high) else unclipped.high
+    return Interval(*np.clip([unclipped.value, low, high], lowest, highest).tolist())

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.evaluation import inference, selection
-from offpol_agents.evaluation.candidates import BY_MODEL, BY_WEIGHTS, Candidates, Options
+from offpol_agents.evaluation.candidates import Candidates, Options
 from offpol_agents.evaluation.diagnostics import inputs, time_limits
+from offpol_agents.evaluation.estimator_names import ESTIMATORS, WEIGHTING_ESTIMATORS
 from offpol_agents.evaluation.estimators.base import ValueFunction
 from offpol_agents.evaluation.estimators.lstd import LSTD
 from offpol_agents.evaluation.inference import Estimate
@@ -32,18 +33,19 @@ _PREDICTED_ROWS = 4096
 
 
 class Request(NamedTuple):
-    """The arguments of `evaluate`, as the user gave them."""
+    """The arguments of `evaluate`, before they are checked."""
 
-    predictions: Any
+    predictions: object
     features: Features | None
-    at: Any
+    at: object
     confidence: float
     estimator: str
-    model: Any
+    model: object
     horizon: float | None
 
 
-def evaluate(log: Log, request: Request, client: Any) -> Evaluation:
+def evaluate(log: Log, request: Request, client: object) -> Evaluation:
+    """Carry out `offpol_agents.evaluate`, whose docstring describes the arguments and the result."""
     if not isinstance(log, Log):
         raise ValueError(f"log must be a Log, as from offpol_agents.read_log or record, got {type(log).__name__}")
     confidence = checks.number("confidence", request.confidence, 0, 1)
@@ -60,25 +62,26 @@ def evaluate(log: Log, request: Request, client: Any) -> Evaluation:
     with contextlib.nullcontext() if client is None else dask_cluster.connect(client) as connected:
         scan = LogScan(log, targets, at, horizon, confidence, connected)
         candidates = Candidates(scan, options)
-        chosen = [options.estimator] * scan.count
+        chosen = [options.estimator] * scan.num_predictions
         if options.estimator == "auto":
-            chosen = [selection.choose(scan, options, candidates, k) for k in range(scan.count)]
-        _add_remarks(scan, candidates)
+            chosen = [selection.choose(scan, options, candidates, k) for k in range(scan.num_predictions)]
+        _add_input_caveats(scan, candidates)
         if request.horizon is None and at is None:
-            _remark_on_time_limit(scan, candidates, chosen)
-    return _result(scan, options, candidates, chosen, parser)
+            _check_time_limit(scan, candidates, chosen)
+    return _build_result(scan, options, candidates, chosen, parser)
 
 
-def _checked_horizon(horizon: Any) -> int | None:
+def _checked_horizon(horizon: object) -> int | None:
+    """Return the horizon as an integer, or None for no limit."""
     if horizon is None or (isinstance(horizon, float) and horizon == math.inf):
         return None
     return checks.integer("horizon, if not inf,", horizon, 1, MAX_HORIZON)
 
 
 def _checked_options(log: Log, targets: TargetPolicies, request: Request) -> Options:
-    """Refuse what is too large before the log is read."""
-    estimator = checks.choice("estimator", request.estimator, ("auto", *BY_WEIGHTS, *BY_MODEL))
-    if request.at is not None and estimator in BY_WEIGHTS:
+    """Check `estimator`, `features` and `model`, and refuse a problem that is too large before reading the log."""
+    estimator = checks.choice("estimator", request.estimator, ESTIMATORS)
+    if request.at is not None and estimator in WEIGHTING_ESTIMATORS:
         raise ValueError(
             f'estimator="{estimator}" weighs whole episodes, so it answers only for their first states. '
             'With at=, use "auto", "lstd" or "fqe"'
@@ -101,26 +104,30 @@ def _checked_options(log: Log, targets: TargetPolicies, request: Request) -> Opt
     return Options(estimator, None, model)
 
 
-def _remarked(estimate: Estimate, remarks: inputs.Remarks) -> Estimate:
-    """Remarks on the input come first, since it may be the cause of the other doubts."""
+def _with_caveats(estimate: Estimate, caveats: inputs.Caveats) -> Estimate:
+    """Add caveats about the input. Their doubts come first, since the input may be the cause of the others."""
     return estimate._replace(
-        doubts=[*remarks.doubts, *estimate.doubts], assumptions=[*estimate.assumptions, *remarks.assumptions]
+        doubts=[*caveats.doubts, *estimate.doubts], assumptions=[*estimate.assumptions, *caveats.assumptions]
     )
 
 
-def _add_remarks(scan: LogScan, candidates: Candidates) -> None:
-    for k in range(scan.count):
-        on_log = inputs.on_log(scan, k)
-        on_mask = inputs.on_mask(scan, k)
-        candidates.logged[k] = _remarked(candidates.logged[k], on_log)
+def _add_input_caveats(scan: LogScan, candidates: Candidates) -> None:
+    for k in range(scan.num_predictions):
+        log_caveats = inputs.log_caveats(scan, k)
+        mask_caveats = inputs.mask_caveats(scan, k)
+        candidates.logged[k] = _with_caveats(candidates.logged[k], log_caveats)
         for estimates in candidates.estimates.values():
-            estimates[k] = _remarked(_remarked(estimates[k], on_mask), on_log)
+            estimates[k] = _with_caveats(_with_caveats(estimates[k], mask_caveats), log_caveats)
 
 
-def _remark_on_time_limit(scan: LogScan, candidates: Candidates, chosen: Sequence[str]) -> None:
-    """An undiscounted value is nearly always meant to be an episode's return, so there the remark is a doubt."""
+def _check_time_limit(scan: LogScan, candidates: Candidates, chosen: Sequence[str]) -> None:
+    """Tell the user if the log's time limit would change a value that was requested with no horizon.
+
+    An undiscounted value is nearly always meant to be an episode's return, so it is marked as not trusted. A discounted
+    one gets an assumption, and the first of those a `HorizonWarning`.
+    """
     limit = time_limits.usual_limit(scan)
-    if limit is None or scan.one_step:
+    if limit is None or scan.is_one_step:
         return
     warned = False
     for k, name in enumerate(chosen):
@@ -138,30 +145,33 @@ def _remark_on_time_limit(scan: LogScan, candidates: Candidates, chosen: Sequenc
         message = time_limits.message(scan, limit, limited_value)
         is_undiscounted = scan.targets.constant_discounts[k] == 1
         for estimates in candidates.estimates.values():
-            own = estimates[k]
-            estimates[k] = own.doubted(message) if is_undiscounted else _remarked(own, inputs.Remarks([], [message]))
+            if is_undiscounted:
+                estimates[k] = estimates[k].with_doubts(message)
+            else:
+                estimates[k] = _with_caveats(estimates[k], inputs.Caveats(doubts=[], assumptions=[message]))
         if not (is_undiscounted or warned):
             user_warnings.warn(f"prediction {scan.targets.names[k]!r}: {message}", HorizonWarning)
             warned = True
 
 
 def _intervals(scan: LogScan, estimates: Sequence[Estimate]) -> Estimates:
-    found = [
+    """Compute one estimator's K intervals, clipped to the values that are possible."""
+    intervals = [
         inference.clipped(inference.interval(estimate, scan.confidence), *bounds)
         for estimate, bounds in zip(estimates, scan.value_bounds.T, strict=True)
     ]
-    value, low, high = np.array(found).T
+    value, low, high = np.array(intervals).T
     reasons = [estimate.doubts for estimate in estimates]
     return Estimates(value, low, high, np.array([not doubts for doubts in reasons]), reasons)
 
 
 @dataclass(frozen=True)
 class _Predictor:
-    """`Evaluation.predict`: each prediction's values from its own model."""
+    """The function behind `Evaluation.predict`, which takes each prediction's values from its own model."""
 
     parser: ObservationParser
     functions: dict[str, ValueFunction]
-    names: NDArray[np.str_]  # (K,): of each prediction's function
+    names: NDArray[np.str_]  # (K,): the key in `functions` for each prediction
 
     def __call__(self, obs: Any) -> Array:
         observations, is_batch = self.parser("the observation", obs)
@@ -173,25 +183,25 @@ class _Predictor:
         return values if is_batch else values[0]
 
 
-def _result(
+def _build_result(
     scan: LogScan, options: Options, candidates: Candidates, chosen: list[str], parser: ObservationParser
 ) -> Evaluation:
     answers = [candidates.estimates[name][k] for k, name in enumerate(chosen)]
     for k, name in enumerate(chosen):
         if options.estimator == "auto" and answers[k].doubts:
-            answers[k] = answers[k].doubted(*selection.why_not_others(candidates, name, k))
+            answers[k] = answers[k].with_doubts(*selection.why_not_others(candidates, name, k))
     intervals = _intervals(scan, answers)
     models = [selection.model_for_predicting(scan, options, candidates, name) for name in chosen]
     functions = {name: candidates.models[name].value_function for name in set(models)}
     details = Details(
         estimator=chosen,
-        estimates={name: _intervals(scan, each) for name, each in candidates.estimates.items()},
+        estimates={name: _intervals(scan, estimates) for name, estimates in candidates.estimates.items()},
         logged=_intervals(scan, candidates.logged),
         logged_estimates=candidates.logged,
         value_bounds=scan.value_bounds,
         setting=Setting(
             steps=len(scan.log),
-            episodes=scan.survey.episodes,
+            episodes=scan.statistics.episodes,
             discounts=scan.targets.constant_discounts.tolist(),
             horizon=scan.horizon,
             chosen_states=None if scan.at is None else len(scan.at),

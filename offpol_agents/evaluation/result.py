@@ -1,8 +1,9 @@
-"""What `evaluate` returns."""
+"""`Evaluation`, the result of `evaluate`."""
 
 from __future__ import annotations
 
 import importlib.util
+import itertools
 import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -29,7 +30,7 @@ _PICTURED_ACTIONS = 4
 
 
 class HorizonWarning(UserWarning):
-    """Most of a log's episodes were cut short, and a value with no `horizon` is not the return within that limit."""
+    """Warns that most of a log's episodes were cut short, so a value with no `horizon` is not their return."""
 
 
 class Estimates(NamedTuple):
@@ -42,11 +43,12 @@ class Estimates(NamedTuple):
     reasons: list[list[str]]
 
     def answer(self, k: int) -> Answer:
+        """Return prediction `k`'s value, interval and verdict as plain numbers."""
         return Answer(float(self.value[k]), float(self.low[k]), float(self.high[k]), bool(self.trusted[k]))
 
 
 class Details(NamedTuple):
-    """What stands beside the answers."""
+    """The parts of an `Evaluation` beyond the chosen answers, such as the other estimators' results."""
 
     estimator: list[str]
     estimates: dict[str, Estimates]
@@ -57,32 +59,53 @@ class Details(NamedTuple):
 
     @classmethod
     def unknown(cls, count: int) -> Details:
-        nothing = np.full(count, np.nan)
+        """Build placeholders for `count` predictions, for an `Evaluation` that is constructed without details."""
+        nans = np.full(count, np.nan)
         return cls(
             estimator=["lstd"] * count,
             estimates={},
-            logged=Estimates(nothing, nothing, nothing, np.zeros(count, bool), [[]] * count),
+            logged=Estimates(nans, nans, nans, np.zeros(count, bool), [[]] * count),
             logged_estimates=[Estimate(np.nan, np.zeros(1), np.inf, [])] * count,
             value_bounds=np.array([[-np.inf], [np.inf]]).repeat(count, 1),
-            setting=Setting(0, 0, nothing.tolist()),
+            setting=Setting(0, 0, nans.tolist()),
         )
 
 
+class _Operand(NamedTuple):
+    """One side of a difference."""
+
+    estimate: Estimate  # with its value as it is shown, after clipping
+    value_bounds: Array  # the lowest and highest possible value
+    trusted: bool
+
+
 class Evaluation:
-    """The values of K predictions, and how far each can be trusted. It prints as a table. `evaluate` makes one.
+    """The result of off-policy evaluation: the values of K predictions, and how far each can be trusted.
+
+    It prints as a table. Get one from `evaluate`.
+
+    Args:
+        names: the K predictions' names.
+        bounds: (3, K), the values and the lower and upper ends of their intervals.
+        reasons: each prediction's reasons for doubt.
+        confidence: the confidence level of the intervals.
+        predict: the function behind the method `predict`.
+        coverages: for each prediction, what `plot` draws, or None if there is no picture.
+        uncertainties: each prediction's estimate with its influences, from which differences are computed.
+        details: the other estimators' results, the logged policy's value and facts about the log.
 
     Attributes:
         names: the K predictions' names.
-        value, low, high: (K,). The mean over the states asked about, and its confidence interval.
+        value, low, high: (K,). The mean value of the evaluated states, and its confidence interval.
         trusted: (K,). Where it is false, the interval can't be relied on either.
         reasons: for each prediction, sentences that say what is wrong and what to do. Empty where it is trusted.
         estimator: for each prediction, the name of the estimator that gave its answer.
         assumptions: for each prediction, sentences that say what its answer rests on.
-        estimates: by name, each estimator that ran, with its own `value`, `low`, `high`, `trusted` and `reasons`.
-        logged: the same five for the logged policy, with each prediction's cumulant and discount.
-        episodes, steps: how many the log has.
-        confidence: that of the intervals.
-        plotted_actions: how many of an action's numbers `plot` can draw.
+        estimates: maps the name of each estimator that ran to its `value`, `low`, `high`, `trusted` and `reasons`.
+        logged: the same five fields for the logged policy, with each prediction's cumulant and discount.
+        episodes, steps: the size of the log.
+        confidence: the confidence level of the intervals.
+        plotted_actions: how many components of an action `plot` can draw.
     """
 
     def __init__(
@@ -111,50 +134,56 @@ class Evaluation:
         self.episodes = self._details.setting.episodes
         self.steps = self._details.setting.steps
         self.confidence = confidence
-        examples = coverages[0] and coverages[0].examples
-        self.plotted_actions: int = examples[0].shape[1] if examples else 0
+        examples = None if coverages[0] is None else coverages[0].examples
+        self.plotted_actions: int = 0 if examples is None else examples.logged.shape[1]
 
     def predict(self, obs: Any) -> Array:
-        """A model's values of any observations. To get an interval too, pass them to `evaluate` as `at=`.
+        """Return a fitted model's values of any observations. For an interval too, use `evaluate` with `at=`.
 
         Args:
             obs: one observation, or a batch of n.
 
         Returns:
-            (K,) values, or (n, K) for a batch. NaN for a state that a table does not hold.
+            (K,) values, or (n, K) for a batch. A state that a table does not hold has the value NaN.
         """
         return self._predict(obs)
 
     def difference(self, first: int | str, second: int | str) -> Difference:
-        """One value less another, with an interval in which the noise that they share cancels.
+        """Estimate one value minus another, with an interval in which the noise that they share cancels.
 
         Args:
-            first: a prediction's name or place. Or "logged", for the logged policy's value of the other one's
+            first: a prediction's name or index. Or "logged", for the logged policy's value of the other prediction's
                 cumulant and discount.
-            second: likewise.
+            second: the value to subtract, in the same forms.
 
         Returns:
             A named tuple of `value`, `low`, `high` and `trusted`.
         """
-        is_logged = [isinstance(each, str) and each == LOGGED and LOGGED not in self.names for each in (first, second)]
-        if all(is_logged):
+        first_is_logged = self._means_logged_policy(first)
+        second_is_logged = self._means_logged_policy(second)
+        if first_is_logged and second_is_logged:
             raise ValueError('difference needs a prediction on one side, got "logged" twice')
-        a = self._index(second if is_logged[0] else first)
-        b = self._index(first if is_logged[1] else second)
-        return self._difference(self._side(a, is_logged[0]), self._side(b, is_logged[1]))
+        first_index = self._index(second if first_is_logged else first)
+        second_index = self._index(first if second_is_logged else second)
+        return self._subtract(
+            self._operand(first_index, first_is_logged), self._operand(second_index, second_is_logged)
+        )
 
-    def _side(self, k: int, is_logged: bool) -> tuple[Estimate, Array, bool]:
-        """The estimate with its value as shown, the bounds of that value, and whether it is trusted."""
+    def _means_logged_policy(self, prediction: int | str) -> bool:
+        """A prediction that is itself named "logged" takes precedence."""
+        return isinstance(prediction, str) and prediction == LOGGED and LOGGED not in self.names
+
+    def _operand(self, k: int, is_logged: bool) -> _Operand:
+        """Return prediction `k`'s answer, or the logged policy's value of its cumulant and discount."""
         estimate = self._details.logged_estimates[k] if is_logged else self._answers[k]
         shown = self.logged if is_logged else self
-        return estimate._replace(value=float(shown.value[k])), self._details.value_bounds[:, k], bool(shown.trusted[k])
+        estimate = estimate._replace(value=float(shown.value[k]))
+        return _Operand(estimate, self._details.value_bounds[:, k], bool(shown.trusted[k]))
 
-    def _difference(self, first: tuple[Estimate, Array, bool], second: tuple[Estimate, Array, bool]) -> Difference:
-        first_estimate, first_bounds, first_trusted = first
-        second_estimate, second_bounds, second_trusted = second
-        found = inference.difference(first_estimate, second_estimate, self.confidence)
-        found = inference.clipped(found, *(first_bounds - second_bounds[::-1]))
-        return Difference(*found, trusted=first_trusted and second_trusted)
+    def _subtract(self, first: _Operand, second: _Operand) -> Difference:
+        interval = inference.difference(first.estimate, second.estimate, self.confidence)
+        lowest, highest = first.value_bounds - second.value_bounds[::-1]
+        return Difference(*inference.clipped(interval, lowest, highest), trusted=first.trusted and second.trusted)
 
     def _index(self, prediction: int | str) -> int:
         if isinstance(prediction, str):
@@ -171,10 +200,10 @@ class Evaluation:
         """Draw where the log covers a prediction's target policy. It needs matplotlib.
 
         Args:
-            ax: where to draw; by default the current axes.
-            prediction: its name or place.
-            dimensions: the two numbers of a vector observation to draw.
-            action: draw this number of the actions instead. It must be below `plotted_actions`.
+            ax: the axes to draw on. By default, the current axes.
+            prediction: the prediction's name or index.
+            dimensions: which two components of a vector observation to draw.
+            action: draw histograms of this component of the action instead. It must be below `plotted_actions`.
 
         Returns:
             The axes.
@@ -186,9 +215,9 @@ class Evaluation:
             if not self.plotted_actions:
                 raise ValueError("action= is for actions that are too many to count, such as those of a Box")
             action = checks.integer("action", action, 0, self.plotted_actions - 1)
-        elif (width := coverage.places[0].size) > 1:
+        elif (width := coverage.representatives[0].size) > 1:
             across, up = dimensions
-            dimensions = [checks.integer("each of dimensions", each, 0, width - 1) for each in (across, up)]
+            dimensions = [checks.integer("each of dimensions", axis, 0, width - 1) for axis in (across, up)]
         if ax is None:
             extras.require("study", only=("matplotlib",))
             from matplotlib import pyplot
@@ -203,25 +232,33 @@ class Evaluation:
         return ax
 
     def to_frame(self) -> Any:
-        """The answers as a pandas DataFrame, with a row for each prediction. It needs the `logs` extra."""
+        """Convert the answers to a table. It needs the `logs` extra.
+
+        Returns:
+            A pandas DataFrame with a row for each prediction.
+        """
         extras.require("logs", only=("pandas",))
-        return data.frame(self._summary())
+        return data.to_frame(self._summary())
 
     def to_dict(self) -> dict[str, Any]:
-        """All that the result holds, as plain data that JSON can store. It includes each pair's difference."""
-        return data.plain(self._summary(), self._pairs())
+        """Convert the result to plain data that JSON can store.
+
+        Returns:
+            All that the result holds, and the difference of each pair of predictions.
+        """
+        return data.to_plain_data(self._summary(), pairwise_differences(self))
 
     def to_html(self, path: str | os.PathLike[str] | None = None, title: str | None = None) -> str | None:
-        """Make a report that needs no other file.
+        """Make a self-contained HTML report.
 
         Args:
             path: the file to write.
-            title: what the page calls the log.
+            title: the name by which the page refers to the log.
 
         Returns:
             The page's text if there is no `path`, and otherwise None.
         """
-        pairs = self._pairs() if len(self.names) <= _PICTURED_PREDICTIONS else []
+        pairs = pairwise_differences(self) if len(self.names) <= _PICTURED_PREDICTIONS else []
         html = page.report(self._summary(), pairs, self._pictures(), title)
         if path is None:
             return html
@@ -240,31 +277,24 @@ class Evaluation:
             for action in actions
         ]
 
-    def _pairs(self) -> list[data.Pair]:
-        return [
-            data.Pair(self.names[a], self.names[b], Answer(*self.difference(a, b)))
-            for a in range(len(self.names))
-            for b in range(a + 1, len(self.names))
-        ]
-
     def _summary(self) -> Summary:
-        own = Estimates(self.value, self.low, self.high, self.trusted, self.reasons)
+        chosen = Estimates(self.value, self.low, self.high, self.trusted, self.reasons)
         rows = []
         for k, name in enumerate(self.names):
             gain = Answer(np.nan, np.nan, np.nan, False)
             if not np.isnan(self.logged.value[k]):
-                gain = Answer(*self._difference(self._side(k, False), self._side(k, True)))
+                gain = Answer(*self._subtract(self._operand(k, is_logged=False), self._operand(k, is_logged=True)))
             rows.append(
                 Row(
                     name=name,
-                    answer=own.answer(k),
+                    answer=chosen.answer(k),
                     estimator=self.estimator[k],
                     reasons=self.reasons[k],
                     assumptions=self.assumptions[k],
                     logged=self.logged.answer(k),
                     logged_reasons=self.logged.reasons[k],
                     gain=gain,
-                    estimates={estimator: each.answer(k) for estimator, each in self.estimates.items()},
+                    estimates={estimator: answers.answer(k) for estimator, answers in self.estimates.items()},
                 )
             )
         return Summary(self._details.setting, self.confidence, rows)
@@ -274,3 +304,11 @@ class Evaluation:
 
     def _repr_html_(self) -> str:
         return page.notebook_view(self._summary())
+
+
+def pairwise_differences(evaluation: Evaluation) -> list[data.Pair]:
+    """Compute the difference of every pair of predictions, each earlier one minus each later one."""
+    return [
+        data.Pair(first, second, Answer(*evaluation.difference(i, j)))
+        for (i, first), (j, second) in itertools.combinations(enumerate(evaluation.names), 2)
+    ]

@@ -3,14 +3,15 @@
 import numpy as np
 
 from offpol_agents.evaluation import inference
-from offpol_agents.evaluation.candidates import BY_MODEL, Candidates, Options
+from offpol_agents.evaluation.candidates import Candidates, Options
+from offpol_agents.evaluation.estimator_names import MODEL_ESTIMATORS
 from offpol_agents.evaluation.estimators.lstd import TabularFQE
 from offpol_agents.evaluation.scan.log_scan import LogScan
 from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_agents.evaluation.scan.states import StateTable
 
 _WELL_VISITED_STEPS = 5
-_MAX_SELDOM_VISITED = 0.01  # of the target's visits
+_MAX_SELDOM_VISITED = 0.01  # the share of the target's visits that may go to pairs with fewer steps
 _PROBABILITY_ROUNDING = 0.01
 _STRONG_HINT_Z = 2.5
 _WEAK_HINT_Z = 1.5
@@ -19,15 +20,25 @@ _AFFORDABLE_WIDENING = 2.0
 
 
 def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> str:
-    """The name of the estimator that answers for prediction `k`: the first that is trusted, or else the best guess."""
+    """Choose the estimator for prediction `k`: the first trusted one in order of preference, or else the best guess.
+
+    Args:
+        scan: the log and the predictions.
+        options: the user's features and model, which affect the order.
+        candidates: the estimates to choose among.
+        k: the prediction's index.
+
+    Returns:
+        The estimator's name.
+    """
     models = _models_in_order(options, candidates, k)
     if "dr" not in candidates.estimates:
         order = models
-    elif scan.one_step and scan.countable and scan.table is None and options.features is None:
+    elif scan.is_one_step and scan.has_countable_actions and scan.table is None and options.features is None:
         return "dr"  # where the weights fall short in one step, nothing can check a model either
     elif scan.log.has_probabilities:
         order = [*models[:1], "dr", *models] if _table_is_best(scan, options, candidates, k) else ["dr", *models]
-    elif options.features is not None or (not scan.countable and "lstd" in models):
+    elif options.features is not None or (not scan.has_countable_actions and "lstd" in models):
         order = models  # LSTD weighs such actions by the same estimated ratios, and checks more
     else:
         order = [*models, "dr"] if candidates.is_tabular else ["dr", *models]
@@ -39,30 +50,33 @@ def choose(scan: LogScan, options: Options, candidates: Candidates, k: int) -> s
 
 
 def why_not_others(candidates: Candidates, chosen: str, k: int) -> list[str]:
-    """What to add to the doubts of an answer, so that they also say why the other kind of estimator did not give it."""
+    """Explain, for an untrusted answer by `chosen`, why the other kind of estimator could not answer instead."""
     if chosen == "dr":
-        other, doubts = "A model", candidates.checks.markov_doubts[k]
+        other = "A model"
+        doubts = candidates.checks.markov_doubts[k]
     elif "dr" in candidates.estimates and not candidates.diagnoses[k].estimated:
-        other, doubts = "Importance sampling", candidates.estimates["dr"][k].doubts
+        other = "Importance sampling"
+        doubts = candidates.estimates["dr"][k].doubts
     else:
         return []
-    unsaid = [doubt for doubt in doubts if doubt not in candidates.estimates[chosen][k].doubts]
-    return [f"{other} can't answer either. {doubt}" for doubt in unsaid[:1]]
+    new_doubts = [doubt for doubt in doubts if doubt not in candidates.estimates[chosen][k].doubts]
+    return [f"{other} can't answer either. {doubt}" for doubt in new_doubts[:1]]
 
 
 def model_for_predicting(scan: LogScan, options: Options, candidates: Candidates, chosen: str) -> str:
-    """The model that gives single states' values, where `chosen` is the estimator that gave the answer."""
-    if options.estimator in BY_MODEL:
+    """Name the model that `Evaluation.predict` uses for a prediction whose answer came from the estimator `chosen`."""
+    if options.estimator in MODEL_ESTIMATORS:
         return options.estimator
     if options.features is None and isinstance(candidates.models["fqe"], TabularFQE):
         return "fqe"  # other states may have unseen actions, even if the answer met none
-    if chosen in BY_MODEL:
+    if chosen in MODEL_ESTIMATORS:
         return chosen
-    has_better_regressor = options.model is not None or (options.features is None and scan.one_step)
+    has_better_regressor = options.model is not None or (options.features is None and scan.is_one_step)
     return "fqe" if has_better_regressor or "lstd" not in candidates.models else "lstd"
 
 
 def _models_in_order(options: Options, candidates: Candidates, k: int) -> list[str]:
+    """List the model-based estimators that may answer for prediction `k`, the preferred one first."""
     fqe = candidates.models["fqe"]
     if isinstance(fqe, TabularFQE) and options.features is None:
         return ["fqe" if fqe.imputes(k) else "lstd"]
@@ -72,7 +86,10 @@ def _models_in_order(options: Options, candidates: Candidates, k: int) -> list[s
 
 
 def _table_is_best(scan: LogScan, options: Options, candidates: Candidates, k: int) -> bool:
-    """A well-filled table is unbiased and narrower than doubly robust, unless the behaviour saw more than the state."""
+    """Decide whether to prefer a table to the doubly robust estimator.
+
+    A well-filled table is unbiased and has the narrower interval, unless the behavior acted on more than the state.
+    """
     table = candidates.models["fqe"]
     if not isinstance(table, TabularFQE) or options.features is not None or scan.table is None:
         return False
@@ -85,23 +102,24 @@ def _table_is_best(scan: LogScan, options: Options, candidates: Candidates, k: i
 
 
 def _hints_at_hidden_state(candidates: Candidates, k: int) -> bool:
-    """A weak hidden state can pass the tests and still bias a table.
+    """Look for weak evidence of a hidden state, which can pass the Markov test and still bias a table.
 
-    With "dr" at hand, less evidence of one will do, and less still if its interval is not much wider.
+    Since "dr" can answer instead, less evidence will do, and less still if its interval is not much wider.
     """
-    table, doubly_robust = (candidates.estimates[name][k] for name in ("fqe", "dr"))
+    table = candidates.estimates["fqe"][k]
+    doubly_robust = candidates.estimates["dr"][k]
     gap = inference.difference(table, doubly_robust, _HINT_CONFIDENCE)
-    table_width, other_width = (
-        inference.interval(each, _HINT_CONFIDENCE).half_width for each in (table, doubly_robust)
-    )
-    if other_width > _AFFORDABLE_WIDENING * table_width:
+    table_width = inference.interval(table, _HINT_CONFIDENCE).half_width
+    doubly_robust_width = inference.interval(doubly_robust, _HINT_CONFIDENCE).half_width
+    if doubly_robust_width > _AFFORDABLE_WIDENING * table_width:
         return candidates.checks.markov_z[k] > _STRONG_HINT_Z
     return candidates.checks.markov_z[k] > _WEAK_HINT_Z or not gap.low <= 0 <= gap.high
 
 
 def _behavior_depends_on_state_alone(sample: EpisodeSample, table: StateTable) -> bool:
+    """Check that every logged step with the same state and action has the same behavior probability."""
     steps = sample.steps
     pairs = steps.actions * table.size + table.indices(steps.observations)[steps.obs_index]
-    one_of_each = np.zeros(pairs.max() + 1)
-    one_of_each[pairs] = steps.piece.behavior_probs
-    return np.allclose(steps.piece.behavior_probs, one_of_each[pairs], rtol=_PROBABILITY_ROUNDING, atol=0)
+    probability_by_pair = np.zeros(pairs.max() + 1)
+    probability_by_pair[pairs] = steps.piece.behavior_probs
+    return np.allclose(steps.piece.behavior_probs, probability_by_pair[pairs], rtol=_PROBABILITY_ROUNDING, atol=0)

@@ -1,8 +1,11 @@
-"""Ask predictions about many logged steps at once, as `PredictionWrapper` would have, one by one."""
+"""Evaluate general value functions (GVFs) on many logged steps at once, as `PredictionWrapper` does on one.
+
+In shapes, K counts the predictions, n the steps, m the observations that those pass through, and A the actions.
+"""
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from gymnasium import spaces
@@ -18,205 +21,337 @@ from offpol_gym.predictions.prediction import Prediction, Step, fields_of
 
 Indices = NDArray[np.intp]
 
+_NO_LOG_TARGETS = np.zeros((0, 0))
+
+
+class LogPiece(Protocol):
+    """Consecutive transitions of a log, as columns of length n. `offpol_agents` supplies them as its `Piece`."""
+
+    @property
+    def obs(self) -> NDArray[Any]: ...
+    @property
+    def actions(self) -> NDArray[Any]: ...
+    @property
+    def rewards(self) -> Array: ...
+    @property
+    def next_obs(self) -> NDArray[Any]: ...
+    @property
+    def terminated(self) -> NDArray[np.bool_]: ...
+    @property
+    def truncated(self) -> NDArray[np.bool_]: ...
+    @property
+    def episode(self) -> Indices: ...
+    @property
+    def behavior_probs(self) -> Array | None: ...
+    @property
+    def info(self) -> Mapping[str, NDArray[Any]]: ...
+
+
+class ReadableLog(Protocol):
+    """The members of `offpol_agents.Log` that this module uses."""
+
+    @property
+    def observation_space(self) -> spaces.Space[Any] | None: ...
+    @property
+    def action_space(self) -> spaces.Space[Any] | None: ...
+    @property
+    def action_shape(self) -> tuple[int, ...]: ...
+    @property
+    def num_actions(self) -> int | None: ...
+    @property
+    def first_action(self) -> int: ...
+    def pieces(self, rows: int, /) -> Iterable[LogPiece]: ...
+
 
 class Steps(NamedTuple):
-    """n logged steps, which pass through m observations."""
+    """n logged steps, with every GVF's target policy, interest, cumulant and discount evaluated on them."""
 
-    piece: Any  # the log's own columns
+    piece: Any  # the log's own `Piece`, a class that this package can't import
     observations: NDArray[Any]  # (m, ...)
-    obs_index: Indices  # (n,): each step's observation
-    next_obs_index: Indices  # (n,): its next one, or any if it terminates
-    actions: NDArray[Any]  # (n,), counted from 0; or (n, size) points, where actions are arrays
-    targets: Array  # (K, m, A) probabilities, where actions can be counted
+    obs_index: Indices  # (n,): each step's row of `observations`
+    next_obs_index: Indices  # (n,): the row of its next observation, which is arbitrary if the step terminates
+    actions: NDArray[Any]  # (n,) indices counted from 0, or (n, size) points where actions are arrays
+    targets: Array  # (K, m, A) target probabilities, where actions can be counted
     interest: Array  # (K, m)
     cumulants: Array  # (K, n)
     discounts: Array  # (K, n)
-    log_targets: Any = None  # (K, n): log π of each step's action, where actions are arrays
-    draws: Any = None  # K of (n, size): an action that the target draws in each step's state, if one is needed
-    more_draws: Any = None  # K of (m, draws, size): several for each observation, to average an action value over
+    # The rest are for actions that are arrays, and are empty where they are not needed.
+    log_targets: Array = _NO_LOG_TARGETS  # (K, n): log π of each step's action
+    draws: Sequence[Array] = ()  # K of (n, size): one action drawn from the target in each step's state
+    more_draws: Sequence[Array] = ()  # K of (m, draws, size): several for each observation, to average Q over
+
+
+class ObservationIndex(NamedTuple):
+    """The observations that some steps pass through, and each step's place among them. Fields are as in `Steps`."""
+
+    observations: NDArray[Any]
+    obs_index: Indices
+    next_obs_index: Indices
+
+
+class ActionFields(NamedTuple):
+    """The fields of `Steps` whose form depends on the action space."""
+
+    actions: NDArray[Any]
+    targets: Array
+    log_targets: Array = _NO_LOG_TARGETS
+    draws: Sequence[Array] = ()
 
 
 def distinct(observations: NDArray[Any]) -> tuple[NDArray[Any], Indices]:
-    """The different observations, and which of them each one is."""
-    _, firsts, which = np.unique(keys_of(observations), return_index=True, return_inverse=True)
-    return observations[firsts], which
+    """Return the distinct observations, sorted by `keys_of`, and the index of each input among them."""
+    _, first_rows, inverse = np.unique(keys_of(observations), return_index=True, return_inverse=True)
+    return observations[first_rows], inverse
 
 
 def keys_of(observations: NDArray[Any]) -> NDArray[Any]:
-    """One sortable value for each observation."""
+    """Return one sortable key for each observation. Equal observations have equal keys."""
     if observations.ndim == 1:
         return observations
-    rows = np.ascontiguousarray(observations.reshape(len(observations), -1) + observations.dtype.type(0))  # no -0.0
+    # Adding 0 turns -0.0 into 0.0, whose bytes differ.
+    rows = np.ascontiguousarray(observations.reshape(len(observations), -1) + observations.dtype.type(0))
     return rows.view(np.dtype((np.void, rows.shape[1] * rows.itemsize)))[:, 0]
 
 
-def as_given(observations: NDArray[Any], space: Any) -> list[Any]:
-    """Each observation as the env gave it."""
+def as_given(observations: NDArray[Any], space: spaces.Space[Any] | None) -> list[Any]:
+    """Convert a log's observations to the types that the env gave: tuples, Python numbers or arrays."""
     if isinstance(space, spaces.Tuple):
         return list(map(tuple, observations.tolist()))
-    plain = observations.ndim == 1 and not isinstance(space, spaces.Box)
-    return observations.tolist() if plain else list(observations.copy())
+    are_scalars = observations.ndim == 1 and not isinstance(space, spaces.Box)
+    return observations.tolist() if are_scalars else list(observations.copy())
+
+
+def index_observations(piece: LogPiece, repeats: bool) -> ObservationIndex:
+    """List the observations that a piece passes through. With `repeats`, equal ones are merged.
+
+    A step's next observation is usually the next row's observation, and is then not listed a second time.
+    """
+    count = len(piece.obs)
+    next_is_next_row = np.zeros(count, bool)
+    if count > 1:
+        next_is_next_row[:-1] = keys_of(piece.next_obs[:-1]) == keys_of(piece.obs[1:])
+    next_is_appended = ~(next_is_next_row | piece.terminated)
+    observations = np.concatenate([piece.obs, piece.next_obs[next_is_appended]])
+    obs_index = np.arange(count)
+    next_row = np.where(piece.terminated, 0, obs_index + 1)
+    next_obs_index = np.where(next_is_appended, count + next_is_appended.cumsum() - 1, next_row)
+    if not repeats:
+        return ObservationIndex(observations, obs_index, next_obs_index)
+    observations, inverse = distinct(observations)
+    return ObservationIndex(observations, inverse[obs_index], inverse[next_obs_index])
 
 
 class GVFs:
-    """Predictions, and what they need to know about a log's observations. Subclasses know its actions."""
+    """The user's predictions, prepared for one log. Each subclass handles one kind of action space.
 
-    def __init__(self, predictions: Any, log: Any) -> None:
-        self._parts = fields_of(predictions)
-        self.names = tuple(name for part in self._parts for name in part.names)
-        self._space = log.observation_space
+    Args:
+        predictions: a `Prediction` or a `PredictionSet`, or a list of them. They are checked here.
+        log: the log whose steps they will be evaluated on.
+
+    Attributes:
+        names: the K predictions' names.
+    """
+
+    def __init__(self, predictions: object, log: ReadableLog) -> None:
+        self._groups = fields_of(predictions)  # one for each `Prediction` or `PredictionSet`
+        self.names = tuple(name for group in self._groups for name in group.names)
+        self._observation_space = log.observation_space
 
     @property
     def constant_discounts(self) -> Array:
         """(K,): each prediction's discount, or NaN where it is a function."""
         discounts = np.full(len(self.names), np.nan)
-        for part in self._parts:
-            if not callable(part.sources["discount"]):
-                discounts[part.place] = part.sources["discount"]
+        for group in self._groups:
+            if not callable(group.sources["discount"]):
+                discounts[group.place] = group.sources["discount"]
         return discounts
 
     @property
     def sums_rewards(self) -> bool:
         """Whether every cumulant is the reward."""
-        return all(part.sources["cumulant"] is Prediction.cumulant for part in self._parts)
+        return all(group.sources["cumulant"] is Prediction.cumulant for group in self._groups)
 
     def as_given(self, observations: NDArray[Any]) -> list[Any]:
-        return as_given(observations, self._space)
+        """Convert the log's observations to the types that the env gave."""
+        return as_given(observations, self._observation_space)
 
-    def steps(self, piece: Any, repeats: bool) -> Steps:
-        """`repeats` says that observations recur, so that it pays to ask about each only once."""
-        count = len(piece.obs)
-        follows = np.append(keys_of(piece.next_obs[:-1]) == keys_of(piece.obs[1:]), False) if count > 1 else False
-        apart = ~(follows | piece.terminated)
-        observations = np.concatenate([piece.obs, piece.next_obs[apart]])
-        here = np.arange(count)
-        there = np.where(apart, count + apart.cumsum() - 1, np.where(piece.terminated, 0, here + 1))
-        if repeats:
-            observations, which = distinct(observations)
-            here, there = which[here], which[there]
+    def steps(self, piece: LogPiece, repeats: bool) -> Steps:
+        """Evaluate the GVFs on a piece of the log.
+
+        Args:
+            piece: the transitions.
+            repeats: observations recur, so it pays to call the policies only once for each distinct one.
+        """
+        index = index_observations(piece, repeats)
+        return self._assemble_steps(piece, index, self._action_fields(piece, index))
+
+    def _assemble_steps(self, piece: LogPiece, index: ObservationIndex, action_fields: ActionFields) -> Steps:
+        interest = self._evaluate("interest", len(index.observations), lambda: self.as_given(index.observations))
+        cumulants, discounts = self.cumulants_and_discounts(piece)
         return Steps(
             piece=piece,
-            observations=observations,
-            obs_index=here,
-            next_obs_index=there,
-            **self._of_actions(piece, observations, here),
-            interest=self._numbers("interest", len(observations), lambda: self.as_given(observations)),
-            **self.cumulants_and_discounts(piece),
+            observations=index.observations,
+            obs_index=index.obs_index,
+            next_obs_index=index.next_obs_index,
+            actions=action_fields.actions,
+            targets=action_fields.targets,
+            interest=interest,
+            cumulants=cumulants,
+            discounts=discounts,
+            log_targets=action_fields.log_targets,
+            draws=action_fields.draws,
         )
 
-    def _of_actions(self, piece: Any, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
-        """The fields of `Steps` that are about actions."""
+    def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
+        """Convert the piece's actions, and evaluate the target policies."""
         raise NotImplementedError
 
-    def _as_taken(self, actions: NDArray[Any]) -> list[Any]:
-        """Each action as a `Step` holds it."""
+    def _actions_as_given(self, actions: NDArray[Any]) -> list[Any]:
+        """Convert the log's actions to the types that a `Step` holds."""
         return actions.tolist()
 
-    def cumulants_and_discounts(self, piece: Any) -> dict[str, Array]:
-        """Those two fields of `Steps`, for which no policy is called."""
-
-        def each_step() -> Iterable[Step]:
-            columns = zip(*(_listed(column) for column in piece.info.values()), strict=True)
-            infos = (
-                dict(zip(piece.info, row, strict=False)) for row in (columns if piece.info else itertools.repeat(()))
-            )
-            ends = self.as_given(piece.obs), self.as_given(piece.next_obs)
-            flags = piece.terminated.tolist(), piece.truncated.tolist()
-            return map(Step, ends[0], self._as_taken(piece.actions), piece.rewards.tolist(), ends[1], *flags, infos)
-
-        count, going_on = len(piece.actions), ~piece.terminated
+    def cumulants_and_discounts(self, piece: LogPiece) -> tuple[Array, Array]:
+        """Return the (K, n) cumulants and discounts, without calling any policy. A terminal step's discount is 0."""
+        count = len(piece.actions)
+        continuing = ~piece.terminated
         discounts = np.zeros((len(self.names), count))
-        discounts[:, going_on] = self._numbers(
-            "discount", going_on.sum(), lambda: itertools.compress(each_step(), going_on)
+        discounts[:, continuing] = self._evaluate(
+            "discount", int(continuing.sum()), lambda: itertools.compress(self._single_steps(piece), continuing)
         )
-        return {"cumulants": self._numbers("cumulant", count, each_step, piece.rewards), "discounts": discounts}
+        cumulants = self._evaluate("cumulant", count, lambda: self._single_steps(piece), piece.rewards)
+        return cumulants, discounts
 
-    def _numbers(self, field: str, count: int, arguments: Callable[[], Iterable[Any]], rewards: Any = None) -> Array:
+    def _single_steps(self, piece: LogPiece) -> Iterable[Step]:
+        """Turn each transition into the `Step` that a cumulant or discount function takes."""
+        info_rows: Iterable[tuple[Any, ...]] = itertools.repeat(())
+        if piece.info:
+            info_rows = zip(*(_as_list(column) for column in piece.info.values()), strict=True)
+        return map(
+            Step,
+            self.as_given(piece.obs),
+            self._actions_as_given(piece.actions),
+            piece.rewards.tolist(),
+            self.as_given(piece.next_obs),
+            piece.terminated.tolist(),
+            piece.truncated.tolist(),
+            (dict(zip(piece.info, row, strict=False)) for row in info_rows),
+        )
+
+    def _evaluate(
+        self, field: str, count: int, make_arguments: Callable[[], Iterable[Any]], rewards: Array | None = None
+    ) -> Array:
+        """Evaluate one field of every prediction, as a (K, count) array.
+
+        Args:
+            field: "interest", "cumulant" or "discount".
+            count: the number of arguments.
+            make_arguments: gives the observations or steps. It is called only where the field is a function.
+            rewards: (count,), the values of the default cumulant.
+        """
         table = np.empty((count, len(self.names)), order="F")  # so that each prediction's numbers are adjacent
-        for part in self._parts:
-            source, own = part.sources[field], table[:, part.place]
+        for group in self._groups:
+            source = group.sources[field]
+            columns = table[:, group.place]
             if source is Prediction.cumulant:
-                own.T[:] = rewards
+                columns.T[:] = rewards
             elif callable(source):
-                self._fill(own, part, field, list(arguments()))
+                self._fill(columns, group, field, list(make_arguments()))
             else:
-                own[:] = source
+                columns[:] = source
         return table.T
 
-    def _fill(self, table: Array, part: Fields, field: str, arguments: Sequence[Any]) -> None:
-        """Check the values all together. If anything is amiss, ask again with the checks that name the cause."""
-        function = part.sources[field]
+    def _fill(self, table: Array, group: Fields, field: str, arguments: Sequence[Any]) -> None:
+        """Fill each row of `table` by calling the user's function for `field` on one argument.
+
+        For speed, the values are checked all together, and only the first call goes through the full checks. If
+        anything is wrong, every call is repeated with the full checks, whose errors name the cause.
+        """
+        function = group.sources[field]
         try:
             for row, argument in enumerate(arguments):
                 table[row] = function(argument)
-            sound = checks.within(table, *RANGES.get(field, (0, 1)))
-            if field == "policy":
-                sound = sound and checks.within(table.sum(-1), 1 - checks.SUM_TOLERANCE, 1 + checks.SUM_TOLERANCE)
+            is_valid = checks.within(table, *RANGES.get(field, (0, 1)))
+            if is_valid and field == "policy":
+                is_valid = checks.within(table.sum(-1), 1 - checks.SUM_TOLERANCE, 1 + checks.SUM_TOLERANCE)
         except Exception:
-            sound = False
-        for row, argument in enumerate(arguments[:1] if sound else arguments):
-            table[row] = (
-                part.policies(argument, table.shape[-1]) if field == "policy" else part.numbers(field, argument)
-            )
+            is_valid = False
+        for row, argument in enumerate(arguments[:1] if is_valid else arguments):
+            if field == "policy":
+                table[row] = group.policies(argument, table.shape[-1])
+            else:
+                table[row] = group.numbers(field, argument)
 
 
 class DiscreteGVFs(GVFs):
-    """For `Discrete` actions."""
+    """GVFs on a log with `Discrete` actions, whose policies are vectors of probabilities.
 
-    def __init__(self, predictions: Any, log: Any) -> None:
+    Attributes:
+        num_actions: the log's number of actions or, if it does not say, the length of the first policy's vector.
+    """
+
+    def __init__(self, predictions: object, log: ReadableLog) -> None:
         super().__init__(predictions, log)
         self._first_action = log.first_action
-        example = self.as_given(next(iter(log.pieces(1))).obs)[0]
-        first = self._parts[0]
-        label = first.label("policy")
-        policy = checks.array(label, not_a_distribution(label, evaluate(label, first.sources["policy"], example)))
-        self.actions: int = log.num_actions or np.atleast_1d(policy).shape[-1]
+        first_obs = self.as_given(next(iter(log.pieces(1))).obs)[0]
+        first_group = self._groups[0]
+        label = first_group.label("policy")
+        output = evaluate(label, first_group.sources["policy"], first_obs)
+        probabilities = checks.array(label, not_a_distribution(label, output))
+        self.num_actions: int = log.num_actions or np.atleast_1d(probabilities).shape[-1]
 
-    def _of_actions(self, piece: Any, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
-        return {"actions": self._checked_actions(piece.actions), "targets": self.targets(observations)}
+    def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
+        return ActionFields(self._action_indices(piece.actions), self.targets(index.observations))
 
     def targets(self, observations: NDArray[Any]) -> Array:
-        """(K, m, A) probabilities."""
-        table = np.empty((len(observations), len(self.names), self.actions))
-        for part in self._parts:
-            own = table[:, part.place]
-            if callable(part.sources["policy"]):
-                self._fill(own, part, "policy", self.as_given(observations))
+        """Return the (K, m, A) probabilities of the target policies in m observations."""
+        table = np.empty((len(observations), len(self.names), self.num_actions))
+        for group in self._groups:
+            columns = table[:, group.place]
+            if callable(group.sources["policy"]):
+                self._fill(columns, group, "policy", self.as_given(observations))
             else:
-                own[:] = part.policies(None, self.actions)
+                columns[:] = group.policies(None, self.num_actions)
         return (table / table.sum(-1, keepdims=True)).swapaxes(0, 1)
 
-    def _checked_actions(self, actions: NDArray[Any]) -> Indices:
+    def _action_indices(self, actions: NDArray[Any]) -> Indices:
         indices = actions.astype(np.intp) - self._first_action
-        if indices.min() < 0 or indices.max() >= self.actions:
-            stray = actions[(indices < 0) | (indices >= self.actions)][0]
+        if indices.min() < 0 or indices.max() >= self.num_actions:
+            out_of_range = actions[(indices < 0) | (indices >= self.num_actions)][0]
             raise ValueError(
-                f"the log has action {stray}, but the policies give probabilities only for actions "
-                f"{self._first_action} to {self._first_action + self.actions - 1}"
+                f"the log has action {out_of_range}, but the policies give probabilities only for actions "
+                f"{self._first_action} to {self._first_action + self.num_actions - 1}"
             )
         return indices
 
 
 class ArrayGVFs(GVFs):
-    """For `Box`, `MultiDiscrete` and `MultiBinary` actions, whose policies are distributions."""
+    """GVFs on a log with `Box`, `MultiDiscrete` or `MultiBinary` actions, whose policies are distributions.
 
-    def __init__(self, predictions: Any, log: Any) -> None:
+    Attributes:
+        space: the action space, which is an unbounded box if the log does not say.
+        policies: maps an observation to the K target distributions.
+    """
+
+    def __init__(self, predictions: object, log: ReadableLog) -> None:
         super().__init__(predictions, log)
         self.space = unbounded(log.action_shape) if log.action_space is None else Actions(log.action_space)
-        self.policies = TargetsOf(self._parts, self.space)
+        self.policies = TargetsOf(self._groups, self.space)
 
     def points(self, actions: NDArray[Any]) -> Array:
+        """Flatten n actions to an (n, size) array of floats."""
         return actions.reshape(len(actions), -1).astype(np.float64)
 
-    def _of_actions(self, piece: Any, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
-        points, given = self.points(piece.actions), self.as_given(observations)
-        policies = {index: self.policies(given[index]) for index in np.unique(here).tolist()}
-        logs = [policies[index].log_at(point) for index, point in zip(here.tolist(), points, strict=True)]
-        return {"actions": points, "targets": np.zeros((0, 0, 0)), "log_targets": np.transpose(logs)}
+    def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
+        points = self.points(piece.actions)
+        observations = self.as_given(index.observations)
+        policies = {row: self.policies(observations[row]) for row in np.unique(index.obs_index).tolist()}
+        log_probs = [policies[row].log_at(point) for row, point in zip(index.obs_index.tolist(), points, strict=True)]
+        return ActionFields(points, targets=np.zeros((0, 0, 0)), log_targets=np.transpose(log_probs))
 
-    def _as_taken(self, actions: NDArray[Any]) -> list[Any]:
+    def _actions_as_given(self, actions: NDArray[Any]) -> list[Any]:
         return list(actions.astype(np.float64 if self.space.continuous else self.space.dtype))
 
 
-def _listed(column: NDArray[Any]) -> list[Any]:
+def _as_list(column: NDArray[Any]) -> list[Any]:
+    """Convert scalars to Python's types, except dates and durations, which `tolist` may turn into integers."""
     return column.tolist() if column.ndim == 1 and column.dtype.kind not in "mM" else list(column)

@@ -133,10 +133,12 @@ def test_a_cluster_gets_the_code_of_policies_and_features(tmp_path):
     )
     words = f"{tmp_path}/log --policy {tmp_path}/mine.py:policy --features {tmp_path}/mine.py:features"
     with LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster:
-        [there] = answers(tmp_path, f"{words} --scheduler {cluster.scheduler_address}")
-    assert_right([there], [clipped_value(0.5, 0.5, -1, 1)], 0.3)
-    [here] = answers(tmp_path, words)
-    assert [there[key] for key in ("value", "low", "high")] == pytest.approx([here["value"], here["low"], here["high"]])
+        [on_cluster] = answers(tmp_path, f"{words} --scheduler {cluster.scheduler_address}")
+    assert_right([on_cluster], [clipped_value(0.5, 0.5, -1, 1)], 0.3)
+    [local] = answers(tmp_path, words)
+    assert [on_cluster[key] for key in ("value", "low", "high")] == pytest.approx(
+        [local["value"], local["low"], local["high"]]
+    )
 
 
 def test_record_takes_a_gaussian(tmp_path, capsys):

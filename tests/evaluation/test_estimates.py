@@ -28,9 +28,15 @@ def ten_arms(seed=0):
 def stock():
     """Action 1 is in stock half the time, and is then tried half the time. It earns 0.7, and action 0 earns 0.2."""
     rng = np.random.default_rng(0)
-    there = rng.random(ROWS) < 0.5
-    actions = there * rng.integers(0, 2, ROWS)
-    return rng.integers(0, 3, ROWS), there, actions, rng.random(ROWS) < 0.2 + 0.5 * actions, np.where(there, 0.5, 1.0)
+    in_stock = rng.random(ROWS) < 0.5
+    actions = in_stock * rng.integers(0, 2, ROWS)
+    return (
+        rng.integers(0, 3, ROWS),
+        in_stock,
+        actions,
+        rng.random(ROWS) < 0.2 + 0.5 * actions,
+        np.where(in_stock, 0.5, 1.0),
+    )
 
 
 def test_a_classifier_as_the_policy():
@@ -47,8 +53,8 @@ def test_ten_arms_tried_uniformly_are_covered():
 
 def test_an_action_that_is_often_masked():
     """A masked action is valued as if always there. Falling back on action 0 earns (0.7 + 0.2) / 2."""
-    segment, there, actions, rewards, probabilities = stock()
-    mask = {"action_mask": np.c_[np.ones(ROWS), there].astype(np.int8)}
+    segment, in_stock, actions, rewards, probabilities = stock()
+    mask = {"action_mask": np.c_[np.ones(ROWS), in_stock].astype(np.int8)}
 
     def run():
         return evaluate(one_step(segment, actions, rewards, probabilities, info=mask), ALWAYS_1)

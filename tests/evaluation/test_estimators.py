@@ -32,7 +32,7 @@ def assert_right(found, truth, widest=np.inf, k=0):
 
 
 def random_episodes(seed, count=25):
-    """Each is a list of steps: the state, the action, the reward and the behaviour's probability."""
+    """Each is a list of steps: the state, the action, the reward and the behavior's probability."""
     rng = np.random.default_rng(seed)
     return [
         [(rng.integers(3), rng.integers(2), rng.normal(), rng.uniform(0.2, 0.8)) for _ in range(rng.integers(1, 7))]
@@ -61,8 +61,8 @@ def test_importance_sampling_is_the_textbooks(seed, discount, horizon):
         for t, (state, action, reward, probability) in enumerate(episode):
             ratios[i, t], rewards[i, t] = policy[state, action] / probability, discount**t * reward
     weights, rewards = ratios.cumprod(1)[:, :horizon], rewards[:, :horizon]
-    question = Prediction("p", policy.__getitem__, cumulant=lambda step: step.reward, discount=discount)
-    result = evaluate(interleaved_log(episodes, seed), question, horizon=horizon)
+    prediction = Prediction("p", policy.__getitem__, cumulant=lambda step: step.reward, discount=discount)
+    result = evaluate(interleaved_log(episodes, seed), prediction, horizon=horizon)
     assert result.estimates["is"].value[0] == pytest.approx((weights * rewards).sum(1).mean())
     assert result.estimates["wis"].value[0] == pytest.approx(((weights * rewards).sum(0) / weights.sum(0)).sum())
     assert result.logged.value[0] == pytest.approx(rewards.sum(1).mean())
@@ -108,8 +108,8 @@ def test_all_estimators_on_a_sequential_log(blur, probabilities):
 @pytest.mark.parametrize("horizon", [8, 12])
 def test_all_estimators_with_a_horizon(blur, horizon):
     log = corridor_log(blur, episodes=2500, limit=12)
-    question = Prediction("near", [0.4, 0.6], discount=1)
-    result = evaluate(log, question, confidence=SURE, estimator="fqe", horizon=horizon)
+    prediction = Prediction("near", [0.4, 0.6], discount=1)
+    result = evaluate(log, prediction, confidence=SURE, estimator="fqe", horizon=horizon)
     for name in ESTIMATORS:
         assert_right(result.estimates[name], corridor_value(0.6, horizon, 1), 0.2)
     assert_right(result.logged, corridor_value(0.5, horizon, 1), 0.06)
@@ -133,9 +133,9 @@ def test_a_horizon_in_a_deterministic_task_is_exact():
 
 def test_the_intervals_of_a_horizon_have_their_stated_coverage():
     """The influences are summed over stages of the horizon, so this compares them with the spread of 60 estimates."""
-    table, question = corridor(6000, 20), Prediction("p", [0.3, 0.7], discount=1)
+    table, prediction = corridor(6000, 20), Prediction("p", [0.3, 0.7], discount=1)
     results = [
-        evaluate(read_log(rows.drop(columns="step")), question, estimator="lstd", horizon=20)
+        evaluate(read_log(rows.drop(columns="step")), prediction, estimator="lstd", horizon=20)
         for _, rows in table.groupby(table.episode // 100)
     ]
     values, widths = np.array([(each.value[0], each.high[0] - each.low[0]) for each in results]).T

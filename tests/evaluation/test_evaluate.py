@@ -58,21 +58,21 @@ def test_cumulants_discounts_at_and_predict(lake):
 def test_interest_weighs_the_fit():
     """One feature serves two states that pay 0 and 1, so its value is their mean under the interest."""
     states, zeros = np.arange(1000) % 2, np.zeros(1000, dtype=int)
-    question = Prediction("p", [1], interest=lambda state: 1 + 2 * state)
-    result = evaluate(Log(states, zeros, states, zeros, zeros + 1, zeros), question, features=lambda state: [1])
+    prediction = Prediction("p", [1], interest=lambda state: 1 + 2 * state)
+    result = evaluate(Log(states, zeros, states, zeros, zeros + 1, zeros), prediction, features=lambda state: [1])
     assert result.value[0] == pytest.approx(0.75) and "Use other features" in result.reasons[0][-1]
 
 
 @pytest.mark.parametrize("probabilities", [0, 1])
 def test_good_features_are_trusted_in_any_units_and_poor_ones_are_not(lake, probabilities):
     task, columns = lake
-    log, question = Log(*columns[: 6 + probabilities]), Prediction("p", TARGET)
+    log, prediction = Log(*columns[: 6 + probabilities]), Prediction("p", TARGET)
     plain, scaled = (
-        evaluate(log, question, table.__getitem__) for table in (np.eye(16), np.diag(np.logspace(-8, 8, 16)))
+        evaluate(log, prediction, table.__getitem__) for table in (np.eye(16), np.diag(np.logspace(-8, 8, 16)))
     )
     assert plain.trusted[0] and plain.low[0] < task.true_values[0, 0] < plain.high[0]
     assert_allclose(scaled.value, plain.value, rtol=1e-6)
-    assert not evaluate(log, question, lambda state: [1.0], at=14).trusted[0]
+    assert not evaluate(log, prediction, lambda state: [1.0], at=14).trusted[0]
 
 
 def test_wrong_probabilities_and_a_missing_action_are_named(lake):
@@ -124,13 +124,15 @@ def test_a_cluster_gives_the_same_answer(tmp_path):
         if any(env.step(action)[2:4]):
             env.reset()
     env.close()
-    log, question = read_log(tmp_path), Prediction("p", lambda obs: [0.6, 0.4], lambda step: step.terminated)
-    here = evaluate(log, question)
+    log, prediction = read_log(tmp_path), Prediction("p", lambda obs: [0.6, 0.4], lambda step: step.terminated)
+    local = evaluate(log, prediction)
     with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as cluster:
-        there = evaluate(log, question, client=(client := Client(cluster, set_as_default=False)))
+        on_cluster = evaluate(log, prediction, client=(client := Client(cluster, set_as_default=False)))
         client.close()
     assert len(log.parts()) == 5
-    assert_allclose([there.value, there.low, there.high], [here.value, here.low, here.high], rtol=1e-9)
+    assert_allclose(
+        [on_cluster.value, on_cluster.low, on_cluster.high], [local.value, local.low, local.high], rtol=1e-9
+    )
 
 
 def wide_log(width):
@@ -178,14 +180,14 @@ def test_fit_gives_the_weights_of_having_been_there(learner, name):
 
     env = make_env()
     policy = np.arange(1, env.action_space.n + 1) / np.arange(1, env.action_space.n + 1).sum()
-    questions = [
+    predictions = [
         Prediction("a", policy, lambda step: np.sum(step.next_obs), interest=lambda obs: 1 + abs(np.sum(obs))),
         Prediction("b", lambda obs: policy[::-1], lambda step: step.action, lambda step: 0.5 + 0.1 * step.action),
     ]
     features = TileCoder(env.observation_space, 4, 6) if name == "MountainCar-v0" else None
     given = arguments(learner, psi_0=1.0) | {"features": features}
-    agents.run(online := learner(PredictionWrapper(env, questions), **given), 120, seed=1)
-    fitted = Learner(learner, **given).fit(record(make_env(), 120, seed=1), questions)
+    agents.run(online := learner(PredictionWrapper(env, predictions), **given), 120, seed=1)
+    fitted = Learner(learner, **given).fit(record(make_env(), 120, seed=1), predictions)
     assert online.weights.any() and fitted.prediction_names == ("a", "b")
     assert_allclose(fitted.weights, online.weights, rtol=1e-9, atol=1e-12)
 
@@ -193,11 +195,11 @@ def test_fit_gives_the_weights_of_having_been_there(learner, name):
 def test_fit_keeps_interleaved_episodes_apart_and_repeats():
     """Episode 0 goes 0 → 2 and pays 1. Its trace must not hold state 1, which episode 1 visits in between."""
     columns = [0, 1, 2], [0] * 3, [0, 0, 1], [2, 3, 0], [0, 0, 1], [0] * 3
-    log, question = Log(*columns, [1] * 3, episode=[0, 1, 0]), Prediction("p", [1], discount=1)
-    assert_array_equal(Learner(agents.TD, alpha=0.5, lam=1).fit(log, question).weights, [[0.5, 0, 0.5, 0]])
-    assert Learner(agents.TD, alpha=0.5, lam=1).fit(log, question, passes=2).weights[0, 2] == 0.75
+    log, prediction = Log(*columns, [1] * 3, episode=[0, 1, 0]), Prediction("p", [1], discount=1)
+    assert_array_equal(Learner(agents.TD, alpha=0.5, lam=1).fit(log, prediction).weights, [[0.5, 0, 0.5, 0]])
+    assert Learner(agents.TD, alpha=0.5, lam=1).fit(log, prediction, passes=2).weights[0, 2] == 0.75
     with pytest.raises(ValueError, match="behavior probabilities"):
-        Learner(agents.TD, alpha=0.5).fit(Log(*columns, episode=[0, 1, 0]), question)
+        Learner(agents.TD, alpha=0.5).fit(Log(*columns, episode=[0, 1, 0]), prediction)
 
 
 def test_wide_vectors_that_recur_and_an_action_that_kernels_lack():

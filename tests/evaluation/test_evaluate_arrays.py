@@ -25,7 +25,7 @@ from benchmarks.problems.action_tasks import (
     pendulum,
 )
 from offpol_agents import Log, evaluate, minari_collector, read_log, record
-from offpol_agents.evaluation.scan.stacks import stack
+from offpol_agents.evaluation.scan.policy_batches import batch_policies
 from offpol_agents.sb3 import policy_of
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet
 from offpol_gym.distributions import Actions, uniform
@@ -62,10 +62,10 @@ def test_a_target_that_the_log_does_not_cover(name, reason):
 
 
 def test_too_many_dimensions_are_flagged_and_then_refused():
-    question = Prediction("p", Gaussian(0.4, 0.2))
-    assert not evaluate(one_step(cliff, size=8).log(WIDE, 1500, 0), question).trusted[0]
+    prediction = Prediction("p", Gaussian(0.4, 0.2))
+    assert not evaluate(one_step(cliff, size=8).log(WIDE, 1500, 0), prediction).trusted[0]
     with pytest.raises(ValueError, match="at most 16 numbers"):
-        evaluate(one_step(cliff, size=17).log(WIDE, 100, 0), question)
+        evaluate(one_step(cliff, size=17).log(WIDE, 100, 0), prediction)
 
 
 def test_a_quadratic_is_exact_and_a_difference_follows():
@@ -190,8 +190,8 @@ def test_moments_are_integrals(mean, std):
     z = np.linspace(-9, 9, 100_001)
     for policy, action in kinds.items():
         first, second = (integrate.trapezoid(action(mean + std * z) ** n * stats.norm.pdf(z), z) for n in (1, 2))
-        assert_allclose(np.ravel(stack([policy]).moments()), [first, second - first**2], atol=1e-6)
-    assert_allclose(np.ravel(stack([uniform(box)]).moments()), [1, 16 / 12])
+        assert_allclose(np.ravel(batch_policies([policy]).moments()), [first, second - first**2], atol=1e-6)
+    assert_allclose(np.ravel(batch_policies([uniform(box)]).moments()), [1, 16 / 12])
 
 
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "CartPole-v1"])

@@ -40,8 +40,8 @@ def test_evaluating_hundreds_of_actions_gives_the_value_in_little_memory():
         log = offpol_agents.Log(
             states[:-1], rng.integers(actions, size=steps), np.ones(steps), states[1:], np.zeros(steps, bool), cut
         )
-        question = offpol_gym.Prediction("uniform", np.full(actions, 1 / actions), discount=0.9)
-        print(offpol_agents.evaluate(log, question).value[0])
+        prediction = offpol_gym.Prediction("uniform", np.full(actions, 1 / actions), discount=0.9)
+        print(offpol_agents.evaluate(log, prediction).value[0])
     """
     assert float(output_within(1_000, code)) == pytest.approx(10, rel=1e-6)
 
@@ -81,10 +81,10 @@ def test_thousands_of_states_have_their_exact_values(mixes):
 
 def test_predictions_that_are_fitted_in_groups_get_the_same_values(monkeypatch):
     log = offpol_agents.record(gym.make("CartPole-v1", max_episode_steps=10), 1500)
-    questions = offpol_gym.PredictionSet(3, [[0.4, 0.6], [0.5, 0.5], [0.6, 0.4]], discount=1)
-    together = offpol_agents.evaluate(log, questions, estimator="lstd")
+    predictions = offpol_gym.PredictionSet(3, [[0.4, 0.6], [0.5, 0.5], [0.6, 0.4]], discount=1)
+    together = offpol_agents.evaluate(log, predictions, estimator="lstd")
     monkeypatch.setattr(fitting, "_MATRIX_NUMBERS", 1)
-    apart = offpol_agents.evaluate(log, questions, estimator="lstd")
+    apart = offpol_agents.evaluate(log, predictions, estimator="lstd")
     assert (apart.value == together.value).all() and apart.reasons == together.reasons
 
 

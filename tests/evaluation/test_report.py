@@ -112,8 +112,8 @@ sys.exit(main("evaluate shop.csv --obs age --action contact --reward bought --po
 
 def test_predictions_with_their_own_discounts_and_a_name_that_is_taken():
     log = read_log(shop(), obs="age", action="contact", reward="bought")
-    questions = [Prediction("logged", [0, 1], discount=0.5), Prediction("b", [1, 0], discount=lambda step: 1)]
-    result = evaluate(log, questions)
+    predictions = [Prediction("logged", [0, 1], discount=0.5), Prediction("b", [1, 0], discount=lambda step: 1)]
+    result = evaluate(log, predictions)
     assert [line.split()[-1] for line in repr(result).splitlines()[2:5]] == ["discount", "0.5", "varies"]
     assert result.difference("logged", "b").value == pytest.approx(result.value[0] - result.value[1])
     assert result.to_frame().difference.tolist() == pytest.approx(result.value - shop().bought.mean())

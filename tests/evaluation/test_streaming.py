@@ -13,7 +13,7 @@ from offpol_gym import Prediction, PredictionSet
 
 from known_logs import corridor
 
-QUESTIONS = PredictionSet(["near", "short"], [0.42, 0.58], discount=[0.9, 0.5])
+PREDICTIONS = PredictionSet(["near", "short"], [0.42, 0.58], discount=[0.9, 0.5])
 
 
 def in_files(table, folder, files):
@@ -25,8 +25,8 @@ def in_files(table, folder, files):
     return folder
 
 
-def ends(found):
-    return np.array([found.value, found.low, found.high])
+def ends(estimates):
+    return np.array([estimates.value, estimates.low, estimates.high])
 
 
 @pytest.fixture(scope="module")
@@ -46,10 +46,10 @@ def client():
 @pytest.mark.parametrize("horizon", [None, 15])
 @pytest.mark.parametrize("files", [1, 7])
 def test_passes_give_what_memory_does(table, tmp_path, monkeypatch, files, horizon):
-    whole = evaluate(read_log(table), QUESTIONS, horizon=horizon)
+    whole = evaluate(read_log(table), PREDICTIONS, horizon=horizon)
     monkeypatch.setattr(log_scan, "SAMPLE_ROWS", 6000)
     monkeypatch.setattr(log_scan, "PIECE_ROWS", 1500)
-    streamed = evaluate(read_log(in_files(table, tmp_path, files)), QUESTIONS, horizon=horizon)
+    streamed = evaluate(read_log(in_files(table, tmp_path, files)), PREDICTIONS, horizon=horizon)
     for name in ("is", "wis", "lstd", "fqe"):
         assert_allclose(streamed.estimates[name].value, whole.estimates[name].value, rtol=1e-8, atol=1e-15)
     assert_allclose(streamed.logged.value, whole.logged.value, rtol=1e-8)
@@ -67,12 +67,12 @@ def test_a_cluster_gives_every_estimators_answer(table, client, tmp_path, monkey
             columns="behavior_prob"
         )
     log = read_log(in_files(table, tmp_path, 4))
-    question = Prediction("near", lambda obs: [0.42, 0.58])
+    prediction = Prediction("near", lambda obs: [0.42, 0.58])
     model = Ridge() if kind == "own model" else None
-    here, there = (evaluate(log, question, client=each, model=model, horizon=25) for each in (None, client))
-    assert len(here.estimates) == 5 and here.trusted[0]
-    for name, found in here.estimates.items():
-        assert_allclose(ends(there.estimates[name]), ends(found), rtol=1e-8)
+    local, on_cluster = (evaluate(log, prediction, client=each, model=model, horizon=25) for each in (None, client))
+    assert len(local.estimates) == 5 and local.trusted[0]
+    for name, estimates in local.estimates.items():
+        assert_allclose(ends(on_cluster.estimates[name]), ends(estimates), rtol=1e-8)
 
 
 @pytest.mark.parametrize("probabilities", [True, False])
@@ -82,10 +82,10 @@ def test_a_cluster_with_continuous_actions(client, tmp_path, monkeypatch, probab
     task.log(damping(0.4, 0.8), 3600, 0, probabilities).save(tmp_path / "log.parquet")
     log = read_log(tmp_path / "log.parquet")
     gaussian = damping(0.4, 0.7).policy()(np.zeros(2))
-    here, there = (evaluate(log, Prediction("p", gaussian, discount=0.5), client=each) for each in (None, client))
-    for name, found in here.estimates.items():
-        assert_allclose(ends(there.estimates[name]), ends(found), rtol=1e-8)
-    assert_allclose(here.estimates["dr"].value, here.estimates["lstd"].value, rtol=0.1)
+    local, on_cluster = (evaluate(log, Prediction("p", gaussian, discount=0.5), client=each) for each in (None, client))
+    for name, estimates in local.estimates.items():
+        assert_allclose(ends(on_cluster.estimates[name]), ends(estimates), rtol=1e-8)
+    assert_allclose(local.estimates["dr"].value, local.estimates["lstd"].value, rtol=0.1)
 
 
 def test_one_long_episode_is_sampled_in_segments(monkeypatch):
@@ -95,6 +95,6 @@ def test_one_long_episode_is_sampled_in_segments(monkeypatch):
     columns = {"obs": steps % 2, "action": rng.integers(2, size=30_000), "reward": steps % 2 + rng.normal(size=30_000)}
     log = read_log(pd.DataFrame(columns))
     result = evaluate(log, Prediction("p", [0.3, 0.7], discount=0.5), confidence=0.999)
-    for found in (result, result.logged):
-        assert found.trusted[0] and found.low[0] < 2 / 3 < found.high[0] < found.low[0] + 0.1
+    for estimates in (result, result.logged):
+        assert estimates.trusted[0] and estimates.low[0] < 2 / 3 < estimates.high[0] < estimates.low[0] + 0.1
     assert not result.estimates["dr"].trusted[0]

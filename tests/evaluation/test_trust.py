@@ -44,8 +44,8 @@ def test_where_the_weights_suffice(name, runs):
 )
 def test_where_they_do_not_no_estimator_is_trusted_and_wrong(name, runs):
     for seed in range(runs):
-        log, question, truth, _ = public_tasks.STRAINED[name](seed)
-        for estimator, found in evaluate(log, question).estimates.items():
+        log, prediction, truth, _ = public_tasks.STRAINED[name](seed)
+        for estimator, found in evaluate(log, prediction).estimates.items():
             assert not found.trusted[0] or found.low[0] <= truth <= found.high[0], (seed, estimator)
 
 
@@ -80,9 +80,11 @@ def test_blackjack_has_the_books_value():
 
 def test_a_pole_without_its_speeds_is_not_markov():
     piece = next(record(gym.make("CartPole-v1"), 8000).pieces())
-    question = Prediction("right", [0.2, 0.8])
+    prediction = Prediction("right", [0.2, 0.8])
     whole, blind = (
-        evaluate(Log(piece.obs[:, kept], piece.actions, piece.rewards, piece.next_obs[:, kept], *piece[4:6]), question)
+        evaluate(
+            Log(piece.obs[:, kept], piece.actions, piece.rewards, piece.next_obs[:, kept], *piece[4:6]), prediction
+        )
         for kept in (slice(None), [0, 2])
     )
     assert whole.estimates["lstd"].trusted[0] and "not Markov" in " ".join(blind.reasons[0])
@@ -180,21 +182,21 @@ def test_a_time_limit_that_only_the_logged_policy_meets_is_not():
 def stock(**more):
     """Action 1 earns 0.7, and action 0 earns 0.2. The second number of the observation says if 1 is in stock."""
     rng = np.random.default_rng(0)
-    there = rng.random(6000) < 0.5
-    actions = there * rng.integers(2, size=6000)
-    columns = {"obs_0": rng.random(6000), "obs_1": there * 1.0, "action": actions, "terminated": True}
+    in_stock = rng.random(6000) < 0.5
+    actions = in_stock * rng.integers(2, size=6000)
+    columns = {"obs_0": rng.random(6000), "obs_1": in_stock * 1.0, "action": actions, "terminated": True}
     rewards = (rng.random(6000) < 0.2 + 0.5 * actions) * 1.0
-    return pd.DataFrame(columns | {"reward": rewards, "behavior_prob": np.where(there, 0.5, 1.0)}), there
+    return pd.DataFrame(columns | {"reward": rewards, "behavior_prob": np.where(in_stock, 0.5, 1.0)}), in_stock
 
 
 @pytest.mark.parametrize("form", ["arrays", "text", "columns"])
 @pytest.mark.parametrize("probabilities", [None, False])
 def test_an_action_mask(form, probabilities, tmp_path):
-    table, there = stock()
+    table, in_stock = stock()
     masks = {
-        "arrays": {"action_mask": list(np.c_[there | True, there])},
-        "text": {"Action Mask": [str([1, int(each)]) for each in there]},
-        "columns": {"action_mask_0": 1, "action_mask_1": there},
+        "arrays": {"action_mask": list(np.c_[in_stock | True, in_stock])},
+        "text": {"Action Mask": [str([1, int(each)]) for each in in_stock]},
+        "columns": {"action_mask_0": 1, "action_mask_1": in_stock},
     }
     table = table.assign(**masks[form])
     if form != "arrays":
@@ -210,11 +212,11 @@ def test_a_mask_from_gymnasiums_step_is_about_the_next_state():
     env = gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3")
     masks = np.array([env.unwrapped.action_mask(state) for state in range(500)])
     allowed = (masks / masks.sum(1, keepdims=True)).__getitem__
-    questions = [Prediction("allowed", allowed, discount=0.5), Prediction("any", [1 / 6] * 6, discount=0.5)]
-    result = evaluate(record(env, 30_000, behavior=allowed), questions)
+    predictions = [Prediction("allowed", allowed, discount=0.5), Prediction("any", [1 / 6] * 6, discount=0.5)]
+    result = evaluate(record(env, 30_000, behavior=allowed), predictions)
     right(result, -2, 0.1)  # every allowed move pays -1, and a delivery is too far off to count
     assert "unavailable" in result.reasons[1][0]
-    result = evaluate(record(env, 30_000), questions[1])
+    result = evaluate(record(env, 30_000), predictions[1])
     assert result.trusted[0] and "forbid nothing" in result.assumptions[0][-1]
 
 

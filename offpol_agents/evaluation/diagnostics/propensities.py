@@ -1,4 +1,4 @@
-"""Check estimated behaviour probabilities for a pattern that their classifier missed.
+"""Check estimated behavior probabilities for a pattern that their classifier missed.
 
 With right probabilities, a ratio averages 1 in every state, so the ratios of neighbouring states are uncorrelated.
 """
@@ -20,37 +20,43 @@ _LARGEST_RATIO = 5.0
 
 
 class Neighbors(NamedTuple):
-    """Pairs of the sample's steps whose observations are the same, or else the nearest."""
+    """Pairs of the sample's steps whose observations are equal, or else nearest neighbours."""
 
     rows: Indices
     partners: Indices
-    in_rare_states: float  # the share of steps in a discrete state that has too few to show its frequencies
+    in_rare_states: float  # the share of steps in a discrete state with too few visits to show its frequencies
 
 
 def neighbors(scan: LogScan) -> Neighbors:
+    """Pair each sampled step with another in the same state or, for a vector seen only once, the nearest one."""
     observations = scan.sample.steps.piece.obs
     _, states = distinct(observations)
     order = states.argsort(stable=True)
     repeats = states[order[1:]] == states[order[:-1]]
-    rows, partners = order[:-1][repeats], order[1:][repeats]
+    rows = order[:-1][repeats]
+    partners = order[1:][repeats]
     visits = np.bincount(states)[states]
-    alone = np.flatnonzero(visits == 1)
-    if scan.log.discrete or len(alone) < 2:
-        return Neighbors(rows, partners, in_rare_states=scan.log.discrete * float(np.mean(visits < MIN_VISITS)))
+    unrepeated = np.flatnonzero(visits == 1)
+    if scan.log.discrete:
+        return Neighbors(rows, partners, in_rare_states=float(np.mean(visits < MIN_VISITS)))
+    if len(unrepeated) < 2:
+        return Neighbors(rows, partners, in_rare_states=0.0)
 
     from sklearn.neighbors import NearestNeighbors
     from sklearn.preprocessing import StandardScaler
 
-    alone = alone[: max(1000, int(np.sqrt(_SEARCH_OPERATIONS / scan.width)))]
-    points = StandardScaler().fit_transform(ObservationInputs(scan, one_hot=False)(observations[alone]))
+    unrepeated = unrepeated[: max(1000, int(np.sqrt(_SEARCH_OPERATIONS / scan.obs_size)))]
+    points = StandardScaler().fit_transform(ObservationInputs(scan, one_hot=False)(observations[unrepeated]))
     nearest = NearestNeighbors(n_neighbors=1).fit(points).kneighbors(return_distance=False)[:, 0]
-    own = np.arange(len(alone))
-    once = (nearest[nearest] != own) | (own < nearest)  # two points may each be the other's nearest
-    return Neighbors(np.append(rows, alone[once]), np.append(partners, alone[nearest[once]]), in_rare_states=0.0)
+    indices = np.arange(len(unrepeated))
+    once = (nearest[nearest] != indices) | (indices < nearest)  # two points may each be the other's nearest
+    return Neighbors(
+        np.append(rows, unrepeated[once]), np.append(partners, unrepeated[nearest[once]]), in_rare_states=0.0
+    )
 
 
 def doubts(ratios: Array, pairs: Neighbors) -> list[str]:
-    """`ratios` has each sampled step's, from the estimated probabilities."""
+    """Doubt the estimated probabilities if the sampled steps' (n,) `ratios` are correlated between neighbours."""
     if pairs.in_rare_states > _MAX_IN_RARE_STATES:
         return [
             f"The log has no behavior probabilities, and they can't be estimated: {pairs.in_rare_states:.0%} of its "

@@ -15,32 +15,32 @@ from offpol_gym.checks import Array
 _FEW_OUTCOMES = 5
 
 
-class Exposure(NamedTuple):
+class Sensitivity(NamedTuple):
     """How much one episode with another outcome could move an estimate. Weights are shares of the whole."""
 
-    return_span: float  # the highest outcome in the log less the lowest
-    effective_episodes: float
-    heavy_weight: float  # that of an episode among those that make up the variance: Σ w³ / Σ w²
+    return_span: float  # the highest outcome in the log minus the lowest
+    effective_episodes: float  # the weights' effective sample size
+    heavy_weight: float  # Σ w³ / Σ w²: the typical weight of the episodes that make up the variance
     cluster_weights: Array  # (CLUSTERS,): Σ w
     cluster_sizes: Array  # (CLUSTERS,): the episodes in each
 
 
-def widened(estimate: Estimate, exposure: Exposure, confidence: float) -> Estimate:
-    """Make the interval reach as far as a few more of the most extreme outcomes would move the value.
+def widened(estimate: Estimate, sensitivity: Sensitivity, confidence: float) -> Estimate:
+    """Widen the interval to reach as far as a few more of the most extreme outcomes would move the value.
 
     At 95%, an event that was never seen may still be expected 3.7 times. That is the rule of three, on two sides.
     """
     events = -np.log((1 - confidence) / 2)
-    span = exposure.return_span
+    span = sensitivity.return_span
     # If next to nothing varies in the log, an outcome may differ by the whole span.
     is_constant = estimate.standard_error <= ROUNDING * span
     scarcity = 1 if is_constant else min(1, _FEW_OUTCOMES / degrees_of_freedom(estimate.influences)) ** 2
-    least = scarcity * span / max(exposure.effective_episodes, 1)
+    min_shift = scarcity * span / max(sensitivity.effective_episodes, 1)
     # Otherwise a heavy episode may have any outcome that one of at least average weight had.
-    weights = exposure.cluster_weights / np.maximum(exposure.cluster_sizes, 1)
-    ordinary = weights * exposure.cluster_sizes.sum() > 0.99 * exposure.cluster_weights.sum()
+    weights = sensitivity.cluster_weights / np.maximum(sensitivity.cluster_sizes, 1)
+    ordinary = weights * sensitivity.cluster_sizes.sum() > 0.99 * sensitivity.cluster_weights.sum()
     residuals = np.clip(estimate.influences[ordinary] / weights[ordinary], -span, span)
-    below = events * max(least, -exposure.heavy_weight * residuals.min(initial=0)) + estimate.bias_bound
-    above = events * max(least, exposure.heavy_weight * residuals.max(initial=0)) + estimate.bias_bound
-    reach = Interval(estimate.value, estimate.value - below, estimate.value + above)
-    return estimate._replace(must_cover=reach, min_degrees_of_freedom=_FEW_OUTCOMES)
+    below = events * max(min_shift, -sensitivity.heavy_weight * residuals.min(initial=0)) + estimate.bias_bound
+    above = events * max(min_shift, sensitivity.heavy_weight * residuals.max(initial=0)) + estimate.bias_bound
+    required = Interval(estimate.value, estimate.value - below, estimate.value + above)
+    return estimate._replace(must_cover=required, min_degrees_of_freedom=_FEW_OUTCOMES)

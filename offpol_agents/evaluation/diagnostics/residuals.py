@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offpol_agents.diagnostics.ratio_moments import RatioMoments
 from offpol_agents.evaluation.scan.additive import sum_by
 from offpol_agents.evaluation.scan.episodes import CLUSTERS
 from offpol_agents.evaluation.scan.sample import EpisodeSample
@@ -19,13 +20,13 @@ _LOOK_BACKS = (0, 1, 2, 4, 8, 16)
 _MIN_EFFECTIVE_STEPS = 100
 _STANDARD_ERRORS = 3.5
 _TOLERATED_BIAS = 0.5  # in half-widths of the model's interval
-_MAX_REACH = 1.3  # likewise
+_MAX_REACH = 1.3  # in the same units
 
 
 class Correction(NamedTuple):
-    """An estimate of the true value less the model's."""
+    """An estimate of the true value minus the model's."""
 
-    look_back: int
+    look_back: int  # how many earlier steps' own ratios are in each weight
     value: float
     influences: Array
     effective_steps: float
@@ -38,19 +39,19 @@ class Correction(NamedTuple):
 def corrections(
     sample: EpisodeSample, weights: Array, ratios: Array, discounts: Array, errors: Array, from_starts: bool
 ) -> Iterator[Correction]:
-    """One with no look-back, and more for as long as enough steps have weight.
+    """Yield the correction with no look-back, and then longer look-backs for as long as enough steps have weight.
 
     Args:
-        sample: the steps. Each array has a number for each of them.
-        weights: the marginalised importance weights, with the step's own ratio.
-        ratios: each step's own.
-        discounts: each step's own.
-        errors: the model's TD errors.
+        sample: the n steps.
+        weights: (n,) marginalised importance weights, each times the step's own ratio.
+        ratios: (n,) importance ratios.
+        discounts: (n,) discounts.
+        errors: (n,) TD errors of the model.
         from_starts: the value is that of the episodes' first states, whose weights are known exactly.
     """
     first = sample.steps.piece.first
     for look_back in range(max(_LOOK_BACKS) + 1):
-        effective_steps = weights.sum() ** 2 / max(weights @ weights, 1e-300)
+        effective_steps = RatioMoments.of(weights).effective_sample_size
         if look_back and not (from_starts and sample.follows.any() and effective_steps >= _MIN_EFFECTIVE_STEPS):
             return
         if look_back in _LOOK_BACKS:
@@ -62,11 +63,13 @@ def corrections(
         weights[first] = ratios[first] / max(first.sum(), 1)
 
 
-def misfit_doubts(found: list[Correction], value: float, half_width: float) -> list[str]:
-    """A reason for doubt, if some correction is clearly large beside the half-width of the model's interval."""
-    for correction in found:
+def misfit_doubts(candidates: list[Correction], value: float, half_width: float) -> list[str]:
+    """Doubt a model's `value` if any correction is clearly large beside the `half_width` of its interval."""
+    for correction in candidates:
         if abs(correction.value) > _TOLERATED_BIAS * half_width + _STANDARD_ERRORS * correction.standard_error:
-            causes = "The model does not fit" + ", or the observations are not Markov" * (correction.look_back > 0)
+            causes = "The model does not fit"
+            if correction.look_back > 0:
+                causes += ", or the observations are not Markov"
             return [
                 f"{causes}: its TD errors, weighted by the importance ratios, would move the value from {value:.4g} to "
                 f"about {value + correction.value:.4g}. Use other features or another model, or log enough episodes "
@@ -76,12 +79,13 @@ def misfit_doubts(found: list[Correction], value: float, half_width: float) -> l
 
 
 def unconfirmed_doubts(correction: Correction, half_width: float, sampled_share: float) -> list[str]:
-    """A reason for doubt, unless the model's interval nearly holds the corrected one.
+    """Doubt a model's value unless its interval nearly contains the corrected value's interval.
 
     Args:
-        correction: with no look-back.
-        half_width: of the model's 95% interval.
-        sampled_share: how much of the log the correction is from. The noise that this adds is not held against it.
+        correction: the correction with no look-back.
+        half_width: that of the model's 95% interval.
+        sampled_share: the share of the log that the correction is from. The noise that sampling adds is not counted
+            against the model.
     """
     if correction.effective_steps < _MIN_EFFECTIVE_STEPS * sampled_share:
         return [f"The model can be checked on the equivalent of only {correction.effective_steps:.0f} steps. Log more."]

@@ -1,12 +1,13 @@
-"""Whether a log's importance weights can support an estimate, and what they may leave out."""
+"""Diagnose whether a log's importance weights can support an estimate, and how much they may leave out."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from offpol_agents.diagnostics.ratio_moments import RatioMoments, SampleMean
 from offpol_agents.evaluation.diagnostics import rare_outcomes
-from offpol_agents.evaluation.diagnostics.rare_outcomes import Exposure
+from offpol_agents.evaluation.diagnostics.rare_outcomes import Sensitivity
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear.action_checks import MEAN_TOLERANCE
 from offpol_agents.evaluation.scan.log_scan import LogScan
@@ -14,35 +15,30 @@ from offpol_agents.evaluation.weights.importance_weights import ImportanceWeight
 
 MIN_EFFECTIVE_EPISODES = 100
 MAX_MISSING_MASS = 0.01
-_MAX_CUT_MASS = 0.1  # up to which a bias bound may stand in for what follows the cuts
+_MAX_CUT_MASS = 0.1  # up to this mass, a bias bound may stand in for what follows the episodes' truncation
 _MIN_EPISODES_AT_ANY_AGE = 20
 _MIN_EPISODES_TO_CHECK = 30
-_ARITHMETIC = 1e-10  # of the returns' size: the error of a log with no noise
-RATIO_STANDARD_ERRORS = 4.0
+_ARITHMETIC = 1e-10  # relative to the returns' size; it is the rounding error of a log with no noise
+_RATIO_STANDARD_ERRORS = 4.0
 _WEIGHT_STANDARD_ERRORS = 3.0
 
 
-class Mean(NamedTuple):
-    """Of something that should average 1."""
-
-    value: float
-    standard_error: float
-
-    def is_off(self, standard_errors: float) -> bool:
-        return abs(self.value - 1) > MEAN_TOLERANCE + standard_errors * self.standard_error
+def ratios_are_off(mean_ratio: SampleMean) -> bool:
+    """Test whether the mean of the steps' ratios is too far from 1."""
+    return mean_ratio.differs_from_one(MEAN_TOLERANCE, _RATIO_STANDARD_ERRORS)
 
 
 class WeightDiagnosis(NamedTuple):
-    """For one prediction. A *mass* is a share of the target's discounted future."""
+    """The diagnosis of one prediction's importance weights. A *mass* is a share of the target's discounted future."""
 
     estimated: bool  # the probabilities are not the log's own
     episodes: int
-    exposure: Exposure
-    mean_ratio: Mean  # over steps
-    mean_weight: Mean  # over episodes
-    unsupported_mass: float  # after an action that the behaviour never takes
-    thin_mass: float  # at ages where a few episodes hold all the weight
-    cut_mass: float  # after the episodes were cut short
+    sensitivity: Sensitivity
+    mean_ratio: SampleMean  # over steps
+    mean_weight: SampleMean  # over episodes
+    unsupported_mass: float  # follows an action that the behavior never takes
+    thin_mass: float  # lies at ages where a few episodes hold all the weight
+    cut_mass: float  # lies after the episodes were cut short
     return_size: float  # the largest absolute return in the log
 
     @property
@@ -50,34 +46,43 @@ class WeightDiagnosis(NamedTuple):
         """Whether the weights average 1, as they must if they are right and cover the target."""
         return not (
             self.unsupported_mass > MAX_MISSING_MASS
-            or self.mean_ratio.is_off(RATIO_STANDARD_ERRORS)
-            or self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS)
+            or ratios_are_off(self.mean_ratio)
+            or self.mean_weight.differs_from_one(MEAN_TOLERANCE, _WEIGHT_STANDARD_ERRORS)
         )
 
     @property
     def can_check_a_model(self) -> bool:
-        return self.is_calibrated and not self.estimated and self.exposure.effective_episodes >= _MIN_EPISODES_TO_CHECK
+        """Whether an estimate from these weights is sound enough to test a model's value against."""
+        return (
+            self.is_calibrated and not self.estimated and self.sensitivity.effective_episodes >= _MIN_EPISODES_TO_CHECK
+        )
 
     @property
     def may_suffice(self) -> bool:
-        """Whether the checks pass that need no estimate."""
-        enough = self.exposure.effective_episodes >= MIN_EFFECTIVE_EPISODES
+        """Whether the weights pass every check that can be made before there is an estimate."""
+        enough = self.sensitivity.effective_episodes >= MIN_EFFECTIVE_EPISODES
         return enough and self.is_calibrated and self.cut_mass + self.thin_mass <= MAX_MISSING_MASS
 
-    def judged(self, estimate: Estimate, confidence: float, self_normalized: bool) -> Estimate:
-        """An estimate that rests on these weights, with its bias bound, doubts and assumptions."""
+    def with_checks(self, estimate: Estimate, confidence: float, self_normalized: bool) -> Estimate:
+        """Give an estimate that rests on these weights its bias bound, doubts and assumptions.
+
+        Args:
+            estimate: the value and its influences.
+            confidence: the confidence level of the interval.
+            self_normalized: the estimator divides by the sum of the weights, or corrects for it.
+        """
         # Plain importance sampling is off by as much as the mean weight is, whatever the cause.
         by_chance = (2 if self_normalized else 1) * self.mean_weight.standard_error
         shortfall = max(abs(self.mean_weight.value - 1) - by_chance, 0)
         misweighted = min(self.unsupported_mass + shortfall, 1)
-        scale = self.exposure.return_span if self_normalized else max(self.exposure.return_span, self.return_size)
+        scale = self.sensitivity.return_span if self_normalized else max(self.sensitivity.return_span, self.return_size)
         tail_bias = tail_bias_bound(self.cut_mass, self.return_size) + self.thin_mass * self.return_size
         doubts = list(self._doubts())
         if not doubts and tail_matters(self.cut_mass + self.thin_mass, tail_bias, estimate.standard_error):
             doubts.append(self._tail_doubt())
         bias_bound = misweighted * scale + tail_bias + _ARITHMETIC * self.return_size
-        estimate = estimate._replace(bias_bound=bias_bound, assumptions=self._assumptions()).doubted(*doubts)
-        return rare_outcomes.widened(estimate, self.exposure, confidence)
+        estimate = estimate._replace(bias_bound=bias_bound, assumptions=self._assumptions()).with_doubts(*doubts)
+        return rare_outcomes.widened(estimate, self.sensitivity, confidence)
 
     def _doubts(self) -> Iterator[str]:
         if self.unsupported_mass > MAX_MISSING_MASS:
@@ -85,15 +90,15 @@ class WeightDiagnosis(NamedTuple):
                 f"The log does not cover the target policy: about {min(self.unsupported_mass, 1):.0%} of its future "
                 "follows actions that the behavior never takes. Log a behavior that takes them."
             )
-        elif self.mean_ratio.is_off(RATIO_STANDARD_ERRORS):
+        elif ratios_are_off(self.mean_ratio):
             yield ratio_doubt(self.mean_ratio.value, self.estimated)
-        elif not self.exposure.effective_episodes >= MIN_EFFECTIVE_EPISODES:
+        elif not self.sensitivity.effective_episodes >= MIN_EFFECTIVE_EPISODES:
             yield (
-                f"The importance weights have an effective sample size of {self.exposure.effective_episodes:.0f} "
+                f"The importance weights have an effective sample size of {self.sensitivity.effective_episodes:.0f} "
                 f"episodes, of the log's {self.episodes:,}, and {MIN_EFFECTIVE_EPISODES} are needed. Log more "
                 "episodes, or use a behavior that is nearer to the target."
             )
-        elif self.mean_weight.is_off(_WEIGHT_STANDARD_ERRORS):
+        elif self.mean_weight.differs_from_one(MEAN_TOLERANCE, _WEIGHT_STANDARD_ERRORS):
             yield (
                 f"The episodes' importance weights average {self.mean_weight.value:.3g}, and should average 1. The log "
                 "lacks some of the target's episodes, or its probabilities are wrong."
@@ -118,6 +123,7 @@ class WeightDiagnosis(NamedTuple):
 
 
 def ratio_doubt(mean: float, estimated: bool) -> str:
+    """Write the doubt for ratios whose `mean` is not 1. `estimated` says that the probabilities were estimated."""
     if estimated:
         return (
             f"The estimated importance ratios average {mean:.3g}, and should average 1. Either the log does not cover "
@@ -130,15 +136,17 @@ def ratio_doubt(mean: float, estimated: bool) -> str:
 
 
 def tail_bias_bound(mass: float, return_size: float) -> float:
-    """What a share of the future that the episodes do not show may be worth. The logged returns lack it too."""
+    """Bound the worth of a share of the future that the episodes do not show. The logged returns lack it too."""
     return mass * return_size / max(1 - mass, 0.01)
 
 
 def tail_matters(mass: float, bias_bound: float, standard_error: float) -> bool:
+    """Decide whether the `mass` that the episodes do not show is too large for a bias bound to stand in for it."""
     return mass > _MAX_CUT_MASS or (mass > MAX_MISSING_MASS and bias_bound > 2 * standard_error)
 
 
 def cut_short_doubt(mass: float) -> str:
+    """Write the doubt for episodes that were truncated with `mass` of their discounted future to come."""
     return (
         f"Episodes were cut short with {min(mass, 1):.0%} of the discounted future still to come, which the logged "
         "returns leave out. For the return within a time limit, pass a horizon that the episodes reach."
@@ -146,38 +154,36 @@ def cut_short_doubt(mass: float) -> str:
 
 
 def diagnose(scan: LogScan, weights: ImportanceWeights) -> list[WeightDiagnosis]:
-    """One for each prediction."""
+    """Diagnose the importance weights of each prediction."""
     sums = weights.sums
-    episodes = scan.survey.episodes
+    episodes = scan.statistics.episodes
     unsupported = weights.behavior.unsupported(scan)
     is_thin = np.logical_or.accumulate(sums.effective_sizes < _MIN_EPISODES_AT_ANY_AGE, axis=1)
     well_covered_mass = (sums.normalized(sums.mass) * ~is_thin).sum(1)
-    found = []
+    diagnoses = []
     for k, returns in enumerate(scan.returns):
         mean_weight, influences = sums.mean_and_influences(sums.masses[k])
         total_mass = max(mean_weight * episodes, 1e-300)
         squared_mass = max(sums.squared_mass[k], 1e-300)
-        steps = sums.reached_steps[k]
-        mean_ratio = sums.ratio[k] / steps
-        # A few steps may not show how much the ratios vary.
-        ratio_variance = max(sums.squared_ratio[k] / steps - mean_ratio**2, 0) + 1 / steps
-        found.append(
+        ratios = RatioMoments(sums.reached_steps[k], sums.ratio[k], sums.squared_ratio[k])
+        mean_ratio = ratios.sample_mean(extra_variance=1 / ratios.count)  # a few steps may not show how much they vary
+        diagnoses.append(
             WeightDiagnosis(
                 estimated=not scan.log.has_probabilities,
                 episodes=episodes,
-                exposure=Exposure(
+                sensitivity=Sensitivity(
                     return_span=returns.span,
-                    effective_episodes=total_mass**2 / squared_mass,
+                    effective_episodes=RatioMoments(episodes, total_mass, squared_mass).effective_sample_size,
                     cluster_weights=sums.masses[k] / total_mass,
                     cluster_sizes=sums.episodes,
                     heavy_weight=sums.cubed_mass[k] / squared_mass / total_mass,
                 ),
-                mean_ratio=Mean(mean_ratio, np.sqrt(ratio_variance / steps)),
-                mean_weight=Mean(mean_weight, float(np.linalg.norm(influences))),
+                mean_ratio=mean_ratio,
+                mean_weight=SampleMean(mean_weight, float(np.linalg.norm(influences))),
                 unsupported_mass=unsupported[k] * max(sums.discounted_steps[k] / total_mass, 1),
-                thin_mass=max(1 - well_covered_mass[k], 0) * is_thin[k].any(),
+                thin_mass=max(1 - well_covered_mass[k], 0) if is_thin[k].any() else 0.0,
                 cut_mass=sums.cut_mass[k] / total_mass,
                 return_size=returns.size,
             )
         )
-    return found
+    return diagnoses

@@ -1,4 +1,4 @@
-"""What every estimator offers."""
+"""The interface that every estimator follows."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -13,5 +13,7 @@ ValueFunction = Callable[[NDArray[Any]], Array]  # from m observations to (m, K)
 
 
 class Estimator(Protocol):
+    """An off-policy estimator. It supplies influences, from which `inference` computes the intervals."""
+
     def estimate(self, scan: LogScan) -> list[Estimate]:
-        """One estimate for each prediction."""
+        """Return one estimate for each prediction."""

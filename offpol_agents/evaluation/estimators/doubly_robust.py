@@ -22,14 +22,14 @@ from offpol_agents.evaluation.weights.importance_weights import ImportanceWeight
 from offpol_agents.evaluation.weights.products import WeightedSteps
 from offpol_gym.checks import Array
 
-_MIN_CLUSTERS = 20  # to fit the coefficients
+_MIN_CLUSTERS = 20  # with fewer, the control variates' coefficients are not fitted
 _MAX_LEVERAGE = 0.9
 _ROUNDING = 1e-10
 
 
 @dataclass
-class _Terms(Additive):
-    """Sums by cluster, (K, CLUSTERS) each. w and Γ are as in `WeightedSteps`."""
+class _ControlVariates(Additive):
+    """The terms that are added to importance sampling, each (K, CLUSTERS). w and Γ are as in `WeightedSteps`."""
 
     model: Array  # Σ Γₜ(wₜ₋₁V(sₜ) - wₜQ(sₜ, aₜ))
     constant: Array  # the same for a model that is 1 everywhere
@@ -37,28 +37,42 @@ class _Terms(Additive):
     bootstrap: Array  # the weighted value of the states in which episodes were cut short
 
     @classmethod
-    def of(cls, batch: WeightedSteps, model: CrossFitted, mean_rewards: Array, horizon: int | None) -> "_Terms":
+    def of(
+        cls, batch: WeightedSteps, model: CrossFitted, mean_rewards: Array, horizon: int | None
+    ) -> "_ControlVariates":
+        """Sum the terms over one batch.
+
+        Args:
+            batch: the weighted steps.
+            model: the cross-fitted action values.
+            mean_rewards: (K, T), the weighted mean of ΓₜRₜ at each age.
+            horizon: the most steps in a return, or None for no limit.
+        """
         steps = batch.steps
         inputs = model.encode(steps.observations)
         folds = folds_of(steps.piece.episode, batch.ages)
-        before = batch.discounting * batch.earlier_weights
-        after = batch.discounting * batch.weights
-        cut = batch.cut_discounting * batch.weights
-        corrections, bootstraps = np.zeros((2, *before.shape))
-        for k in range(len(before)):
+        state_weights = batch.discounting * batch.earlier_weights
+        action_weights = batch.discounting * batch.weights
+        cut_weights = batch.cut_discounting * batch.weights
+        corrections, bootstraps = np.zeros((2, *state_weights.shape))
+        for k in range(len(state_weights)):
             states = States.of(inputs, steps, k, batch.ages, horizon)
-            corrections[k] = before[k] * model.state_values(k, states, folds, before[k] > 0)
-            corrections[k] -= after[k] * model.action_values(k, states, steps.actions, folds, after[k] > 0)
-            bootstraps[k] = cut[k] * model.state_values(k, states.following(steps), folds, cut[k] > 0)
+            corrections[k] = state_weights[k] * model.state_values(k, states, folds, state_weights[k] > 0)
+            corrections[k] -= action_weights[k] * model.action_values(
+                k, states, steps.actions, folds, action_weights[k] > 0
+            )
+            bootstraps[k] = cut_weights[k] * model.state_values(k, states.following(steps), folds, cut_weights[k] > 0)
         return cls(
             model=batch.by_cluster(corrections),
-            constant=batch.by_cluster(before - after),
+            constant=batch.by_cluster(state_weights - action_weights),
             weighted_means=batch.by_cluster(batch.weights * with_padding(batch, mean_rewards)),
             bootstrap=batch.by_cluster(bootstraps),
         )
 
 
 class DoublyRobust(NamedTuple):
+    """The doubly robust estimator: per-decision importance sampling, with a model of Q as a control variate."""
+
     weights: ImportanceWeights
     diagnoses: Sequence[WeightDiagnosis]
     model: CrossFitted
@@ -66,8 +80,8 @@ class DoublyRobust(NamedTuple):
     def estimate(self, scan: LogScan) -> list[Estimate]:
         sums = self.weights.sums
         mean_rewards = sums.normalized(sums.reward)
-        terms = self.weights.total(_Terms.of, self.model, mean_rewards, scan.horizon)
-        found = []
+        terms = self.weights.total(_ControlVariates.of, self.model, mean_rewards, scan.horizon)
+        estimates = []
         for k, diagnosis in enumerate(self.diagnoses):
             # With this control variate in place of the model's, the mean would be weighted importance sampling's.
             normalizing = sums.episodes * mean_rewards[k].sum() - terms.weighted_means[k]
@@ -77,24 +91,26 @@ class DoublyRobust(NamedTuple):
             else:
                 controls = np.column_stack([terms.model[k], diagnosis.return_size * terms.constant[k], normalizing])
                 value, influences = _regression_mean(totals, controls, sums.episodes, mean_rewards[k].sum())
-            estimate = diagnosis.judged(Estimate(value, influences, 0.0, []), scan.confidence, self_normalized=True)
+            estimate = diagnosis.with_checks(
+                Estimate(value, influences, bias_bound=0.0, doubts=[]), scan.confidence, self_normalized=True
+            )
             if not diagnosis.estimated:
                 role = f"The model of the action values, {self.model.description}, only lowers the variance."
                 estimate = estimate._replace(assumptions=[*estimate.assumptions, role])
-            found.append(estimate)
-        return found
+            estimates.append(estimate)
+        return estimates
 
 
 def _regression_mean(totals: Array, controls: Array, episodes: Array, rough_mean: float) -> tuple[float, Array]:
-    """The mean for each episode, less what control variates explain, and its jackknife influences.
+    """Compute the mean per episode, less what the control variates explain, and its jackknife influences.
 
     The coefficients are shrunk toward 0 by James and Stein's rule, since fitting them adds noise of its own.
 
     Args:
         totals: (clusters,) sums over the episodes.
         controls: (clusters, c) sums of quantities whose expectation is 0.
-        episodes: (clusters,) how many each cluster has.
-        rough_mean: to centre the totals by. Their own mean is far off if the rewards are far from 0.
+        episodes: (clusters,), how many episodes each cluster has.
+        rough_mean: a value to centre the totals by. Their own mean is far off if the rewards are far from 0.
     """
     count = episodes.sum()
     directions, sizes, _ = np.linalg.svd(controls, full_matrices=False)

@@ -23,25 +23,29 @@ _MIN_EPISODES = 10
 
 
 class LoggedPolicy(NamedTuple):
-    """The mean return, if the log has enough whole episodes. Otherwise, and for chosen states, on-policy LSTD."""
+    """The on-policy estimator: the mean return, if the log has enough whole episodes.
+
+    Otherwise, and for states that `at=` chose, it uses on-policy LSTD.
+    """
 
     weights: ImportanceWeights
 
     def estimate(self, scan: LogScan) -> list[Estimate]:
-        means = None if scan.at is not None else [self._mean_return(scan, k) for k in range(scan.count)]
+        means = None if scan.at is not None else [self._mean_return(scan, k) for k in range(scan.num_predictions)]
         if means and not any(mean.doubts for mean in means):
             return means
-        bootstrapped = _by_lstd(scan)
+        bootstrapped = _on_policy_lstd(scan)
         if bootstrapped is None:
-            unknown = Estimate(np.nan, np.zeros(CLUSTERS), np.inf, ["The observations are too wide to estimate it."])
-            return means or [unknown] * scan.count
+            doubt = "The observations are too wide to estimate it."
+            unknown = Estimate(np.nan, np.zeros(CLUSTERS), bias_bound=np.inf, doubts=[doubt])
+            return means or [unknown] * scan.num_predictions
         if means is None:
             return bootstrapped
-        return [other if mean.doubts else mean for mean, other in zip(means, bootstrapped, strict=True)]
+        return [lstd if mean.doubts else mean for mean, lstd in zip(means, bootstrapped, strict=True)]
 
     def _mean_return(self, scan: LogScan, k: int) -> Estimate:
         sums = self.weights.sums
-        episodes = scan.survey.episodes
+        episodes = scan.statistics.episodes
         cut_mass = sums.logged_cut_mass[k] / episodes
         returns = scan.returns[k]
         value, influences = sums.mean_and_influences(sums.logged_returns[k])
@@ -51,28 +55,29 @@ class LoggedPolicy(NamedTuple):
             bias_bound=tail_bias_bound(cut_mass, returns.size),
             doubts=[],
         )
-        exposure = rare_outcomes.Exposure(
+        sensitivity = rare_outcomes.Sensitivity(
             return_span=returns.span,
             effective_episodes=episodes,
             cluster_weights=sums.episodes / episodes,
             cluster_sizes=sums.episodes,
             heavy_weight=1 / episodes,
         )
-        estimate = rare_outcomes.widened(estimate, exposure, scan.confidence)
+        estimate = rare_outcomes.widened(estimate, sensitivity, scan.confidence)
         if episodes < _MIN_EPISODES:
-            return estimate.doubted(f"The log has only {episodes} episodes.")
+            return estimate.with_doubts(f"The log has only {episodes} episodes.")
         if tail_matters(cut_mass, estimate.bias_bound, estimate.standard_error):
-            return estimate.doubted(cut_short_doubt(cut_mass))
+            return estimate.with_doubts(cut_short_doubt(cut_mass))
         return estimate
 
 
-def _by_lstd(scan: LogScan) -> list[Estimate] | None:
+def _on_policy_lstd(scan: LogScan) -> list[Estimate] | None:
+    """Estimate the logged policy's values by LSTD, or return None if the default features don't fit the log."""
     models = plan.for_logged_policy(scan)
     if models is None:
         return None
     equations = LeastSquares(scan, models)
-    found = []
+    estimates = []
     for k, fits in enumerate(equations.fits()):
-        context = assessment.Context.of(equations, fits, coverage_of(scan, fits, k), k)
-        found.append(assessment.assess(equations, fits, context, k)._replace(assumptions=[MARKOV]))
-    return found
+        context = assessment.AssessmentContext.of(equations, fits, coverage_of(scan, fits, k), k)
+        estimates.append(assessment.assess(equations, fits, context, k)._replace(assumptions=[MARKOV]))
+    return estimates

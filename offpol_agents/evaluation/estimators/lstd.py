@@ -1,4 +1,4 @@
-"""Least-squares temporal-difference learning (Bradtke and Barto, 1996), and its table with unseen pairs imputed."""
+"""Least-squares temporal-difference learning (Bradtke and Barto, 1996), and tabular fitted Q evaluation."""
 
 import functools
 
@@ -20,11 +20,11 @@ _NO_MASS = 1e-9
 
 
 class LSTD:
-    """The fixed point of TD(0), with a table, kernels or the user's features.
+    """The LSTD estimator: the fixed point of TD(0), with a table, kernels or the user's features.
 
     Args:
-        equations: those of the target policies' plan.
-        checks: of the model.
+        equations: the equations of the target policies' plan.
+        checks: the checks that the models share.
     """
 
     impute_unseen = False
@@ -35,6 +35,7 @@ class LSTD:
 
     @functools.cached_property
     def fits(self) -> list[list[Fit]]:
+        """The fits, indexed by prediction and then by model."""
         return self.equations.fits(self.impute_unseen)
 
     @functools.cached_property
@@ -48,56 +49,58 @@ class LSTD:
         return LinearValues(scan.targets, [fits[:answering] for fits in self.fits], scan.geometric_bounds)
 
     def fitted_value(self, k: int) -> float:
+        """Return prediction `k`'s value, averaged over the answering models."""
         return float(np.mean([fit.solution.value for fit in self.fits[k][: len(self.equations.plan.answering)]]))
 
     def value_within(self, k: int, horizon: int) -> float:
-        """Prediction `k`'s value for another horizon, with no interval."""
+        """Solve for prediction `k`'s value under another horizon, with no interval."""
         models = range(len(self.equations.plan.answering))
         return float(np.mean([self.equations.solve(index, k, horizon, self.impute_unseen).value for index in models]))
 
-    def context(self, k: int) -> assessment.Context:
-        return assessment.Context.of(self.equations, self.fits[k], self.coverages[k], k)
+    def context(self, k: int) -> assessment.AssessmentContext:
+        """Gather what the checks need to know about prediction `k`."""
+        return assessment.AssessmentContext.of(self.equations, self.fits[k], self.coverages[k], k)
 
     def estimate(self, scan: LogScan) -> list[Estimate]:
         plan = self.equations.plan
-        # The user's features may be what makes the TD errors predictable, so the default ones test the log.
+        # The user's features may be what makes the TD errors predictable, so the default ones are used to test the log.
         has_features = isinstance(plan.answering[0].basis, UserFeatures)
         default_models = range(1, len(plan.models)) if has_features and plan.checking else range(len(plan.answering))
         by_model = [self.equations.residuals(self.fits, index, scan.sample.steps) for index in default_models]
         is_exact = plan.models[default_models[0]].is_action_table
-        found = []
+        estimates = []
         for k, residuals in enumerate(zip(*by_model, strict=True)):
             estimate = assessment.assess(self.equations, self.fits[k], self.context(k), k)
-            errors = np.mean([each.errors for each in residuals], 0)
-            estimate = estimate.doubted(*self.checks.test_markov(k, errors, residuals[0].weights))
-            ratios_are_blind = bool(plan.ratio_checks) and plan.ratio_checks[k].unreached > MAX_UNREACHED
-            if not (is_exact or ratios_are_blind or estimate.doubts):
-                estimate = estimate.doubted(*self.checks.residual_doubts(k, estimate, errors))
-            found.append(estimate._replace(assumptions=self._assumptions()))
-        return found
+            errors = np.mean([of_model.errors for of_model in residuals], 0)
+            estimate = estimate.with_doubts(*self.checks.test_markov(k, errors, residuals[0].weights))
+            ratios_miss_actions = bool(plan.ratio_checks) and plan.ratio_checks[k].unreached > MAX_UNREACHED
+            if not (is_exact or ratios_miss_actions or estimate.doubts):
+                estimate = estimate.with_doubts(*self.checks.residual_doubts(k, estimate, errors))
+            estimates.append(estimate._replace(assumptions=self._assumptions()))
+        return estimates
 
     def _assumptions(self) -> list[str]:
         model = self.equations.plan.answering[0]
-        found = [MARKOV]
+        assumptions = [MARKOV]
         if isinstance(model.basis, UserFeatures):
-            found.append("The values can be fitted by the given features.")
+            assumptions.append("The values can be fitted by the given features.")
         elif not isinstance(model.basis, Table):
-            found.append("The values are a smooth function of the observation.")
+            assumptions.append("The values are a smooth function of the observation.")
         if model.action_basis is not None:
-            found.append("Where the target policy acts, the values are nearly quadratic in the action.")
+            assumptions.append("Where the target policy acts, the values are nearly quadratic in the action.")
         if not model.by_action:
-            found.append("The logged behavior probabilities are right.")
-        return found
+            assumptions.append("The logged behavior probabilities are right.")
+        return assumptions
 
 
 class TabularFQE(LSTD):
-    """What fitted Q evaluation with a table converges to.
+    """Fitted Q evaluation with a table, solved directly for what it converges to.
 
-    It is LSTD's answer, except that an action that was never seen in a state is unknown, and not worth 0. It gets the
-    mean value of the state's other actions, and the interval allows for any other value.
+    It gives LSTD's answer, except that an action that was never seen in a state is unknown, and not worth 0. It gets
+    the mean value of the state's other actions, and the interval allows for any other value.
 
     Args:
-        lstd: with a table of action values.
+        lstd: LSTD with a table of action values, whose equations are reused.
     """
 
     impute_unseen = True
@@ -106,16 +109,18 @@ class TabularFQE(LSTD):
         super().__init__(lstd.equations, lstd.checks)
         self._lstd = lstd
         self.coverages = lstd.coverages
-        self.unknown_masses = [float((each.target * each.lacking).sum()) for each in lstd.coverages if each]
+        self.unknown_masses = [
+            float((coverage.target * coverage.unsupported_share).sum()) for coverage in lstd.coverages if coverage
+        ]
 
     @functools.cached_property
     def fits(self) -> list[list[Fit]]:
-        is_complete = not any(np.any(each.logged == 0) for each in self.coverages if each)
+        is_complete = not any(np.any(coverage.logged == 0) for coverage in self.coverages if coverage)
         return self._lstd.fits if is_complete else self.equations.fits(self.impute_unseen)
 
     def imputes(self, k: int) -> bool:
-        """Whether prediction `k` depends on any pair that the log lacks."""
+        """Return whether prediction `k` depends on any state-action pair that the log lacks."""
         return self.unknown_masses[k] > _NO_MASS
 
-    def context(self, k: int) -> assessment.Context:
+    def context(self, k: int) -> assessment.AssessmentContext:
         return super().context(k)._replace(unknown_mass=self.unknown_masses[k])

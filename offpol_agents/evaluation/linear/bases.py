@@ -1,4 +1,4 @@
-"""The kinds of features. Each turns m observations into an (m, size) matrix."""
+"""The kinds of state features. Each is called on m observations, and returns an (m, size) matrix."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -13,40 +13,41 @@ from offpol_gym.checks import Array
 
 Matrix: TypeAlias = Array | sparse.csr_array
 
-_KERNEL_WIDTH = 0.75  # in distances to the nearest other kernels
+_KERNEL_WIDTH = 0.75  # relative to the mean distance to the three nearest other centres
 _K_MEANS_ROUNDS = 6
 
 
 class Table:
-    """One-hot features of the log's states. Any other observation has no feature.
+    """One-hot features of the log's states. Any other observation gets a row of zeros.
 
     Attributes:
-        places: the states.
+        representatives: the states.
     """
 
     dense = False
 
     def __init__(self, states: StateTable) -> None:
         self.indices = states.indices
-        self.places = states.states
+        self.representatives = states.states
         self.size = states.size
 
     def __call__(self, observations: NDArray[Any]) -> Matrix:
         indices = self.indices(observations)
-        entries = (indices >= 0).astype(np.float64), np.maximum(indices, 0), np.arange(len(indices) + 1)
-        return sparse.csr_array(entries, (len(indices), self.size))
+        is_known = (indices >= 0).astype(np.float64)
+        row_starts = np.arange(len(indices) + 1)
+        return sparse.csr_array((is_known, np.maximum(indices, 0), row_starts), (len(indices), self.size))
 
 
 class Kernels:
-    """Normalised Gaussian radial basis functions, placed by k-means.
+    """Normalised Gaussian radial basis functions, with centres placed by k-means.
 
     Args:
-        points: (n, d) observations to place them among.
-        metric: (d, e). Distances are those between `obs @ metric`.
-        size: how many there may be.
+        points: (n, d) observations among which to place the centres.
+        metric: (d, e). Distances are measured between the vectors `obs @ metric`.
+        size: the most kernels that there may be.
 
     Attributes:
-        places: the point that is nearest to each centre.
+        representatives: the point that is nearest to each centre.
     """
 
     dense = True
@@ -55,35 +56,35 @@ class Kernels:
         self._used = slice(None) if metric.any(1).all() else metric.any(1)
         self._origin = points[:, self._used].mean(0)
         self._metric = metric[self._used]
-        measured = self._measured(points)
-        self._centers = _k_means(measured, size)
+        transformed = self._transform(points)
+        self._centers = _k_means(transformed, size)
         self.size = len(self._centers)
-        self.places = points[_squared_distances(self._centers, measured).argmin(1)]
+        self.representatives = points[_squared_distances(self._centers, transformed).argmin(1)]
         nearest = np.sort(_squared_distances(self._centers, self._centers), 1)[:, 1:4] ** 0.5
         widths = _KERNEL_WIDTH * nearest.mean(1) if nearest.size else np.ones(1)
         self._sharpness = -0.5 / np.maximum(widths, 1e-3 * widths.max()) ** 2
 
-    def _measured(self, observations: NDArray[Any]) -> Array:
+    def _transform(self, observations: NDArray[Any]) -> Array:
         return (observations.reshape(len(observations), -1)[:, self._used] - self._origin) @ self._metric
 
     def __call__(self, observations: NDArray[Any]) -> Array:
-        z = self._measured(observations)
+        z = self._transform(observations)
         centers = self._centers
         # -‖z - c‖² / 2h² as one product.
         left = np.column_stack([z, np.vecdot(z, z), np.ones(len(z))])
         right = np.vstack([-2 * centers.T, np.ones(self.size), np.vecdot(centers, centers)]) * self._sharpness
-        bumps = left @ right
-        bumps -= bumps.max(1, keepdims=True)
-        bumps = np.exp(np.maximum(bumps, -30, out=bumps), out=bumps)
-        return np.divide(bumps, bumps.sum(1, keepdims=True), out=bumps)
+        activations = left @ right
+        activations -= activations.max(1, keepdims=True)
+        activations = np.exp(np.maximum(activations, -30, out=activations), out=activations)
+        return np.divide(activations, activations.sum(1, keepdims=True), out=activations)
 
 
 class UserFeatures:
-    """The features from `features=`.
+    """The features from `features=`, which are stored sparsely if the first observation's are mostly 0.
 
     Args:
         features: the user's function.
-        as_given: turns the log's observations into what the env gave.
+        as_given: converts the log's observations to the types that the env gave.
         example: some observations, of which the first sets the size.
     """
 
@@ -111,7 +112,7 @@ class UserFeatures:
 Basis = Table | Kernels | UserFeatures
 
 
-def in_all_copies(x: Matrix, shares: Array) -> Matrix:
+def rowwise_kronecker(x: Matrix, shares: Array) -> Matrix:
     """The row-wise Kronecker product of (n, copies) shares and (n, size) features."""
     count, size = x.shape
     if isinstance(x, np.ndarray):
@@ -127,11 +128,11 @@ def _squared_distances(points: Array, centers: Array) -> Array:
 
 
 def _k_means(points: Array, count: int) -> Array:
-    different = np.unique(points, axis=0)
-    centers = np.random.default_rng(0).permutation(different)[:count]
+    distinct_points = np.unique(points, axis=0)
+    centers = np.random.default_rng(0).permutation(distinct_points)[:count]
     for _ in range(_K_MEANS_ROUNDS):
-        owners = (np.vecdot(centers, centers) - 2 * points @ centers.T).argmin(1)
-        members = np.bincount(owners, minlength=len(centers))
-        sums = np.column_stack([np.bincount(owners, axis, len(centers)) for axis in points.T])
+        assignments = (np.vecdot(centers, centers) - 2 * points @ centers.T).argmin(1)
+        members = np.bincount(assignments, minlength=len(centers))
+        sums = np.column_stack([np.bincount(assignments, axis, len(centers)) for axis in points.T])
         centers = np.where(members[:, None] > 0, sums / np.maximum(members, 1)[:, None], centers)
     return centers

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from offpol_agents.evaluation.coverage import ActionExamples
 from offpol_agents.evaluation.linear.action_features import (
     ActionMoments,
     BehaviorRegression,
@@ -24,31 +25,31 @@ _PENALTY = 1.0
 _ITERATIONS = 25
 _MARGIN = 0.1  # in log ρ: a smooth peak may lie a little above the steps on either side of it
 _EXAMPLES = 5000
-_WORK = 4e8  # rows times the square of the features
+_WORK = 4e8  # limits the rows times the square of the number of features
 _MIN_ROWS = 4000
 
 
 class Comparison(NamedTuple):
-    """Each step's action, against one that the target draws in the same state."""
+    """Each step's logged action, against one drawn from the target in the same state."""
 
     logged_bins: Indices
     drawn_bins: Indices
-    farther_bins: Indices  # the same, with a draw that was moved off a bound moved twice as far
+    farther_bins: Indices  # the draw's bins when it is moved twice as far off an unreached bound
     uncovered: Flags  # (n,): the log has nothing like the drawn action
 
 
 class DensityRatioClassifier:
-    """A logistic regression for one prediction.
+    """A logistic regression whose odds estimate one prediction's importance ratios.
 
     Args:
-        basis: describes the actions.
-        cells: regions of the observations, by which the model of the behaviour is corrected.
-        sample: the steps to fit it to.
-        k: the prediction.
+        basis: gives the coordinates of an action.
+        cells: regions of the observations, by which the model of the behavior is corrected.
+        sample: the steps to fit to.
+        k: the prediction's index.
 
     Attributes:
-        unreached: the target's mass on bounds of the box that the log lacks.
-        efficiency: what a logged step is worth, beside one of the target's.
+        unreached: the target's mass on bounds of the box that the log does not reach.
+        efficiency: the ratios' effective sample size for each logged step.
         examples: some logged actions, and the target's in the same states, for a picture.
     """
 
@@ -64,13 +65,15 @@ class DensityRatioClassifier:
         features = self._features(logged, moments)
         rows = max(_MIN_ROWS, int(_WORK / features.shape[1] ** 2))
         used = np.random.default_rng(0).permutation(len(logged))[:rows]
-        self.examples = logged[used[:_EXAMPLES]], draws[used[:_EXAMPLES]]
-        drawn = self._features(self._inputs.comparable(draws[used]), ActionMoments(*(each[used] for each in moments)))
+        self.examples = ActionExamples(logged[used[:_EXAMPLES]], draws[used[:_EXAMPLES]])
+        drawn = self._features(
+            self._inputs.comparable(draws[used]), ActionMoments(*(moment[used] for moment in moments))
+        )
         self._weights = _logistic_regression(features[used], drawn)
 
-        logs = features @ self._weights
-        self._largest_log = logs.max()
-        ratios = np.exp(logs - self._largest_log)
+        log_odds = features @ self._weights
+        self._largest_log = log_odds.max()
+        ratios = np.exp(log_odds - self._largest_log)
         self._mean = ratios.mean()
         self.efficiency = float(self._mean**2 / np.square(ratios).mean())
 
@@ -78,12 +81,15 @@ class DensityRatioClassifier:
         return np.column_stack([np.ones(len(points)), self._inputs.features(points, moments)])
 
     def __call__(self, steps: Steps) -> Array:
-        """(n,) ratios, whose mean is about 1."""
-        logs = self._features(steps.actions, self._moments(steps)) @ self._weights
-        return np.exp(np.minimum(logs - self._largest_log, 0)) / self._mean
+        """Return the (n,) estimated ratios, whose mean is about 1."""
+        log_odds = self._features(steps.actions, self._moments(steps)) @ self._weights
+        return np.exp(np.minimum(log_odds - self._largest_log, 0)) / self._mean
 
     def compare(self, steps: Steps) -> Comparison:
-        """A draw whose ratio is above that of every sampled step is like no logged action, however rough the fit."""
+        """Bin each step's logged and drawn actions, and mark the draws that the log does not cover.
+
+        A draw whose ratio is above that of every sampled step is like no logged action, however rough the fit is.
+        """
         moments = self._moments(steps)
         draws = self._inputs.comparable(steps.draws[self._k])
         too_rare = self._features(draws, moments) @ self._weights > self._largest_log + _MARGIN
@@ -96,7 +102,7 @@ class DensityRatioClassifier:
 
 
 def _logistic_regression(logged: Array, drawn: Array) -> Array:
-    """Weights under which the features give the log of the odds that an action was drawn. By Newton's method."""
+    """Fit by Newton's method the weights that give the log odds that an action was drawn, and not logged."""
     signed = np.vstack([-logged, drawn])
 
     def loss(w: Array) -> float:
@@ -104,14 +110,14 @@ def _logistic_regression(logged: Array, drawn: Array) -> Array:
 
     w = np.zeros(signed.shape[1])
     for _ in range(_ITERATIONS):
-        wrong = special.expit(-signed @ w)
-        gradient = _PENALTY * w - wrong @ signed
-        scaled = signed * np.sqrt(wrong * (1 - wrong))[:, None]
+        error_chances = special.expit(-signed @ w)
+        gradient = _PENALTY * w - error_chances @ signed
+        scaled = signed * np.sqrt(error_chances * (1 - error_chances))[:, None]
         step = linalg.solve(scaled.T @ scaled + _PENALTY * np.eye(len(w)), gradient, assume_a="pos")
         if gradient @ step < 0.1:
             break
-        before = loss(w)
-        while loss(w - step) > before:
+        current_loss = loss(w)
+        while loss(w - step) > current_loss:
             step /= 2
         w = w - step
     return w

@@ -1,4 +1,4 @@
-"""Fit a plan's models to a log: one pass for their equations, and one for the evidence."""
+"""Fit a plan's models to a log, with one pass for their equations and one for the evidence."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -35,8 +35,8 @@ class Fit(NamedTuple):
     evidence: Evidence
 
 
-class _Reading(NamedTuple):
-    """How a worker turns its shard into steps."""
+class _StepReader(NamedTuple):
+    """Turns a worker's shard into steps, at most `rows` at a time."""
 
     targets: TargetPolicies
     rows: int
@@ -47,25 +47,27 @@ class _Reading(NamedTuple):
             yield from in_chunks(steps, self.rows)
 
 
-def _add_up(shard: Shard, reading: _Reading, models: Sequence[LinearSpec], predictions: range) -> AllEquations:
-    return equations.add_up(reading.steps(shard), models, predictions)
+def _add_up(shard: Shard, reader: _StepReader, models: Sequence[LinearSpec], predictions: range) -> AllEquations:
+    return equations.add_up(reader.steps(shard), models, predictions)
 
 
 def _gather(
     shard: Shard,
-    reading: _Reading,
+    reader: _StepReader,
     models: Sequence[LinearSpec],
     solutions: Sequence[Sequence[Solution]],
-    setup: evidence.Setup,
+    settings: evidence.EvidenceSettings,
 ) -> AllEvidence:
-    return evidence.gather(reading.steps(shard), shard.index, models, solutions, setup)
+    return evidence.gather(reader.steps(shard), shard.index, models, solutions, settings)
 
 
 class LeastSquares:
-    """A plan's equations. They take a pass over the log for each group of predictions whose matrices fit in memory.
+    """Sums and solves the LSTD equations of a plan's models.
+
+    Summing takes one pass over the log for each group of predictions whose matrices fit in memory together.
 
     Args:
-        scan: the log and the question.
+        scan: the log and the predictions.
         plan: the models.
         sample: steps to fit to, in place of the whole log.
 
@@ -78,57 +80,67 @@ class LeastSquares:
         self.scan = scan
         self.plan = plan
         self._sample = sample
-        self.episodes = scan.survey.episodes if sample is None else int(sample.piece.first.sum())
+        self.episodes = scan.statistics.episodes if sample is None else int(sample.piece.first.sum())
         has_kernels = any(isinstance(model.basis, Kernels) for model in plan.models)
-        self.balance = BalanceFunctions(scan.survey.sampled_steps.obs) if has_kernels else None
+        self.balance = BalanceFunctions(scan.statistics.sampled_steps.obs) if has_kernels else None
 
         rows = scan.piece_rows(arrays=0)
         if isinstance(scan.targets, BasisTargets) or not all(isinstance(model.basis, Table) for model in plan.models):
-            rows = min(_DENSE_ROWS, max(64, _DENSE_NUMBERS // (scan.count * scan.targets.actions)))
-        self._reading = _Reading(scan.targets, rows, scan.recurring)
+            rows = min(_DENSE_ROWS, max(64, _DENSE_NUMBERS // (scan.num_predictions * scan.targets.num_actions)))
+        self._reader = _StepReader(scan.targets, rows, scan.recurring)
         dense_numbers = sum(2 * model.width**2 for model in plan.models if model.basis.dense)
         self._group_size = max(1, _MATRIX_NUMBERS // max(dense_numbers, 1))
         self._latest_group: AllEquations = {}
 
     def _equations(self, k: int) -> list[Equations]:
-        """For each model. Ask for the predictions in order."""
+        """Return each model's equations for prediction `k`. Only one group is kept, so go through `k` in order."""
         if k not in self._latest_group:
             self._latest_group = {}
-            group = range(k, min(k + self._group_size, self.scan.count))
+            group = range(k, min(k + self._group_size, self.scan.num_predictions))
             if self._sample is None:
-                found = self.scan.shards.reduce(_add_up, equations.merge, self._reading, self.plan.models, group)
+                sums = self.scan.shards.reduce(_add_up, equations.merge, self._reader, self.plan.models, group)
             else:
-                found = equations.add_up(in_chunks(self._sample, self._reading.rows), self.plan.models, group)
-            self._latest_group = found
+                sums = equations.add_up(in_chunks(self._sample, self._reader.rows), self.plan.models, group)
+            self._latest_group = sums
         return self._latest_group[k]
 
     def fits(self, impute_unseen: bool = False) -> list[list[Fit]]:
-        """For each prediction, the fit of each model. It takes a pass over the log.
+        """Solve every model for every prediction, and take a pass over the log for the evidence.
 
         Args:
-            impute_unseen: in a table, give an unseen pair its state's mean value, and not 0.
+            impute_unseen: in a table, give an unseen state-action pair its state's mean value, and not 0.
+
+        Returns:
+            The fits, indexed by prediction and then by model.
         """
         models = self.plan.models
         by_prediction = [
             [self.solve(index, k, self.scan.horizon, impute_unseen) for index in range(len(models))]
-            for k in range(self.scan.count)
+            for k in range(self.scan.num_predictions)
         ]
-        if self._group_size < self.scan.count:
+        if self._group_size < self.scan.num_predictions:
             self._latest_group = {}  # it is large, and whoever asks next starts from the first group
         solutions = list(zip(*by_prediction, strict=True))
         start_weight = 1 / max(self.episodes, 1) if self.scan.at is None else 0.0
-        arguments = models, solutions, evidence.Setup(self.balance, self.scan.block, start_weight)
+        settings = evidence.EvidenceSettings(self.balance, self.scan.block_length, start_weight)
         if self._sample is None:
-            found = self.scan.shards.reduce(_gather, evidence.merge, self._reading, *arguments)
+            all_evidence = self.scan.shards.reduce(_gather, evidence.merge, self._reader, models, solutions, settings)
         else:
-            found = evidence.gather(in_chunks(self._sample, self._reading.rows), 0, *arguments)
+            all_evidence = evidence.gather(in_chunks(self._sample, self._reader.rows), 0, models, solutions, settings)
         return [
-            [Fit(model, solutions[index][k], found[index][k]) for index, model in enumerate(models)]
-            for k in range(self.scan.count)
+            [Fit(model, solutions[index][k], all_evidence[index][k]) for index, model in enumerate(models)]
+            for k in range(self.scan.num_predictions)
         ]
 
     def solve(self, index: int, k: int, horizon: int | None, impute_unseen: bool) -> Solution:
-        """Solve the model at `index` in the plan for prediction `k`."""
+        """Solve one model for one prediction.
+
+        Args:
+            index: the model's position in the plan.
+            k: the prediction's index.
+            horizon: the most steps in a return, or None for no limit.
+            impute_unseen: as for `fits`.
+        """
         model = self.plan.models[index]
         sums = self._equations(k)[index]
         system: System
@@ -138,41 +150,53 @@ class LeastSquares:
             system = system_of(model, sums)
         if self.scan.at is None:
             return solving.solve(system, sums.starts / max(self.episodes, 1), model.copies, horizon)
-        asked = self._asked[index][k]
-        solution = solving.solve(system, asked.mean(0), model.copies, horizon)
-        answers = asked @ solution.w.T.ravel()
+        queries = self._query_features[index][k]
+        solution = solving.solve(system, queries.mean(0), model.copies, horizon)
+        answers = queries @ solution.w.T.ravel()
         return solution._replace(draw_variance=float(answers.var() / max(len(answers) - 1, 1)))
 
     @functools.cached_property
-    def _asked(self) -> list[list[Array]]:
-        """For each model and prediction, (repeats, width): the mean features of `at`, for each draw of the actions."""
-        at, targets = self.scan.at, self.scan.targets
+    def _query_features(self) -> list[list[Array]]:
+        """The (repeats, width) mean features of the states in `at=`, indexed by model and then by prediction.
+
+        There is one row for each independent draw of the target's actions.
+        """
+        at = self.scan.at
+        targets = self.scan.targets
         assert at is not None
         repeated = targets.repeated_targets(at) if isinstance(targets, BasisTargets) else targets.targets(at)[:, None]
         policies = list(repeated)
-        found = []
+        by_model = []
         for model in self.plan.models:
             x = model.basis(at)
-            found.append(
-                [np.array([equations.feature_sum(x, model.shares(one)) for one in own]) / len(at) for own in policies]
-            )
-        return found
+            by_prediction = []
+            for repeats in policies:
+                sums = [equations.feature_sum(x, model.shares(policy)) for policy in repeats]
+                by_prediction.append(np.array(sums) / len(at))
+            by_model.append(by_prediction)
+        return by_model
 
     def residuals(self, fits: Sequence[Sequence[Fit]], index: int, steps: Steps) -> Iterator[Residuals]:
-        """For each prediction, the residuals on some steps of the model at `index` in the plan."""
+        """Yield each prediction's residuals on some steps.
+
+        Args:
+            fits: the result of the method `fits`.
+            index: the position in the plan of the model to use.
+            steps: the steps.
+        """
         model = self.plan.models[index]
         if not model.basis.dense and model.action_basis is None:
             x = model.basis(steps.observations)
-            for k, own in enumerate(fits):
-                yield evidence.residuals(own[index].solution, equations.terms_of(model, steps, k), x, steps, k)
+            for k, by_model in enumerate(fits):
+                yield evidence.residuals(by_model[index].solution, equations.terms_of(model, steps, k), x, steps, k)
             return
         group_size = max(1, _RESIDUAL_NUMBERS // (len(Residuals._fields) * len(steps.obs_index)))
         for first in range(0, len(fits), group_size):
             parts: dict[int, list[Residuals]] = {k: [] for k in range(first, min(first + group_size, len(fits)))}
-            for chunk in in_chunks(steps, self._reading.rows):
+            for chunk in in_chunks(steps, self._reader.rows):
                 x = model.basis(chunk.observations)
-                for k, own_parts in parts.items():
+                for k, chunks in parts.items():
                     terms = equations.terms_of(model, chunk, k)
-                    own_parts.append(evidence.residuals(fits[k][index].solution, terms, x, chunk, k))
-            for own_parts in parts.values():
-                yield Residuals(*map(np.concatenate, zip(*own_parts, strict=True)))
+                    chunks.append(evidence.residuals(fits[k][index].solution, terms, x, chunk, k))
+            for chunks in parts.values():
+                yield Residuals(*map(np.concatenate, zip(*chunks, strict=True)))

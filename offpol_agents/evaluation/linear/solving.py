@@ -12,32 +12,34 @@ _STAGES = 12
 
 
 class Stage(NamedTuple):
-    """Some of the steps up to the horizon, which share their weights. Each array is (size, copies).
+    """A range of the time steps up to the horizon, which share their weights. Each array is (size, copies).
 
     A logged step's marginalised importance weight in the stage is its weight in the equations times u·x.
     """
 
     u: Array
     w: Array
-    w_next: Array | None  # for the next state; None in the horizon's last step
+    w_next: Array | None  # the weights for the next state, or None in the horizon's last step
 
 
 class Solution(NamedTuple):
+    """One model's solution for one prediction."""
+
     value: float
     w: Array  # (size, copies), for the whole horizon
     stages: Sequence[Stage]  # one, if the horizon has no limit
-    demand: Array  # (size, copies): the features of the target's discounted visits
-    smoothing_bias: float  # how far the value was from this before smoothing was undone
-    draw_variance: float = 0.0  # of the value, if the target's actions in the states asked about had to be drawn
+    occupancy: Array  # (size, copies): the features of the target's discounted visits
+    smoothing_bias: float  # how far the value moved when the bias of smoothing was removed
+    draw_variance: float = 0.0  # the value's Monte Carlo variance, if the target's actions in `at=` had to be drawn
 
 
-def solve(system: System, asked: Array, copies: int, horizon: int | None) -> Solution:
-    """Solve for the value of some states.
+def solve(system: System, query: Array, copies: int, horizon: int | None) -> Solution:
+    """Solve for the mean value of some states.
 
     Args:
         system: the equations.
-        asked: the mean features of those states, with the target's actions.
-        copies: of the features, in a weight vector.
+        query: the mean features of those states, with the target's actions.
+        copies: how many copies of the features a weight vector has.
         horizon: the most steps in a return, or None for no limit.
     """
 
@@ -45,39 +47,42 @@ def solve(system: System, asked: Array, copies: int, horizon: int | None) -> Sol
         return vector.reshape(copies, -1).T
 
     if horizon is None:
-        weights, u = system.fixed_point(asked)
+        weights, u = system.fixed_point(query)
         stages = [Stage(u, weights.refined, weights.refined)]
     else:
-        weights, stages = _backward_induction(system, asked, horizon)
-    demand = asked + sum(system.next_demand(stage.u) for stage in stages if stage.w_next is not None)
+        weights, stages = _backward_induction(system, query, horizon)
+    occupancy = query + sum(system.next_occupancy(stage.u) for stage in stages if stage.w_next is not None)
     return Solution(
-        value=float(asked @ weights.refined),
+        value=float(query @ weights.refined),
         w=by_copy(weights.refined),
-        stages=[Stage(by_copy(u), by_copy(w), None if after is None else by_copy(after)) for u, w, after in stages],
-        demand=by_copy(demand),
-        smoothing_bias=float(abs(asked @ (weights.refined - weights.smoothed))),
+        stages=[Stage(by_copy(u), by_copy(w), None if w_next is None else by_copy(w_next)) for u, w, w_next in stages],
+        occupancy=by_copy(occupancy),
+        smoothing_bias=float(abs(query @ (weights.refined - weights.smoothed))),
     )
 
 
-def _backward_induction(system: System, asked: Array, horizon: int) -> tuple[Weights, list[Stage]]:
-    """The value is exact. Only its influences use the stages, whose weights are means over their steps."""
-    count = min(_STAGES, horizon - 1)
-    stage_of = np.append(np.arange(horizon - 1) * count // max(horizon - 1, 1), count)
-    u_sums, w_sums, w_next_sums = np.zeros((3, count + 1, len(asked)))
+def _backward_induction(system: System, query: Array, horizon: int) -> tuple[Weights, list[Stage]]:
+    """Propagate the occupancy forward to the horizon, and then back up the weights from it.
+
+    The value is exact. Only its influences use the stages, whose weights are means over their time steps.
+    """
+    last_stage = min(_STAGES, horizon - 1)
+    stage_of = np.append(np.arange(horizon - 1) * last_stage // max(horizon - 1, 1), last_stage)
+    u_sums, w_sums, w_next_sums = np.zeros((3, last_stage + 1, len(query)))
 
     masses = np.empty(horizon)
-    demand = asked
+    occupancy = query
     for step, stage in enumerate(stage_of):
-        u = system.project(demand)
+        u = system.project(occupancy)
         u_sums[stage] += u
-        masses[step] = abs(demand).sum() + 1e-200
-        demand = system.next_demand(u)
+        masses[step] = abs(occupancy).sum() + 1e-200
+        occupancy = system.next_occupancy(u)
     shares = masses / np.bincount(stage_of, masses)[stage_of]
 
-    weights = Weights(0 * asked, 0 * asked)
+    weights = Weights(refined=0 * query, smoothed=0 * query)
     for share, stage in zip(shares[::-1], stage_of[::-1], strict=True):
         w_next_sums[stage] += share * weights.refined
         weights = system.backup(weights)
         w_sums[stage] += share * weights.refined
-    stages = [Stage(*each) for each in zip(u_sums, w_sums, w_next_sums, strict=True)]
+    stages = [Stage(*sums) for sums in zip(u_sums, w_sums, w_next_sums, strict=True)]
     return weights, [*stages[:-1], stages[-1]._replace(w_next=None)]

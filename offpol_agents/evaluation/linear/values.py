@@ -13,11 +13,11 @@ from offpol_gym.checks import Array
 
 
 class LinearValues:
-    """The mean over some models, each kept within bounds. It is NaN for a state that a table lacks.
+    """A value function that averages some linear models, each clipped to the possible values.
 
     Args:
         targets: the predictions.
-        fits: for each prediction, the fit of each model.
+        fits: indexed by prediction, and then by model.
         bounds: (2, K), the lowest and highest values.
     """
 
@@ -28,7 +28,7 @@ class LinearValues:
         self._bounds = bounds
 
     def __call__(self, observations: NDArray[Any]) -> Array:
-        """(m, K)."""
+        """Return the (m, K) values of m observations. A state that a table lacks has the value NaN."""
         policies = self._targets.targets(observations)
         total = np.zeros((len(observations), len(policies)))
         for model, weights in zip(self._models, self._weights, strict=True):

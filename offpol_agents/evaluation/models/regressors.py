@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 
-from offpol_agents.evaluation.linear.bases import Matrix, UserFeatures, in_all_copies
+from offpol_agents.evaluation.linear.bases import Matrix, UserFeatures, rowwise_kronecker
 from offpol_agents.evaluation.models.base import Encoder
 from offpol_agents.evaluation.models.inputs import MAX_CATEGORIES, ObservationInputs
 from offpol_agents.evaluation.scan.log_scan import LogScan
@@ -21,16 +21,16 @@ from offpol_gym.predictions.logged_steps import Indices
 
 _MIN_BOOSTED_ROWS = 50
 _FEW_ROWS = 5000
-_MIN_ROWS_PER_ACTION = 50  # for a model of each action's own
+_MIN_ROWS_PER_ACTION = 50  # needed to fit a separate model for each action
 _LINEAR_NUMBERS = 30_000_000
 
 
 class Pairs(NamedTuple):
-    """n pairs of a state and an action."""
+    """n state-action pairs, as the input of a regressor."""
 
     inputs: Matrix  # (n, ...): the encoded observations
     actions: NDArray[Any]  # (n,) indices, or (n, size) points
-    probabilities: Array | None  # (n,): the target's, where actions can be counted
+    probabilities: Array | None  # (n,): the target's probability of each action, where actions can be counted
     steps_left: Indices | None
 
     def select(self, rows: slice) -> "Pairs":
@@ -39,11 +39,12 @@ class Pairs(NamedTuple):
         return Pairs(self.inputs[rows], self.actions[rows], probabilities, steps_left)
 
     def columns(self, actions: NDArray[Any]) -> Array:
-        """All of it as one matrix, with these columns for the actions."""
+        """Stack everything into one design matrix, with `actions` as the encoding of the actions."""
         return np.column_stack([self.inputs, actions, *self.extra_columns()])
 
     def extra_columns(self) -> list[NDArray[Any]]:
-        return [each for each in (self.probabilities, self.steps_left) if each is not None]
+        """Return the target's probabilities and the steps left, where there are any."""
+        return [column for column in (self.probabilities, self.steps_left) if column is not None]
 
 
 Predictor = Callable[[Pairs], Array]
@@ -55,14 +56,15 @@ class Regressor(Protocol):
     encode: Encoder
     description: str
 
-    def fit(self, pairs: Pairs, targets: Array) -> Predictor: ...
+    def fit(self, pairs: Pairs, targets: Array) -> Predictor:
+        """Fit a new model to the (n,) regression targets."""
 
 
 @dataclass(frozen=True)
 class _Fitted:
     """A scikit-learn model, and the function that makes its inputs."""
 
-    model: Any
+    model: BaseEstimator
     design: Callable[[Pairs], Matrix]
 
     def __call__(self, pairs: Pairs) -> Array:
@@ -71,6 +73,8 @@ class _Fitted:
 
 @dataclass(frozen=True)
 class _Sum:
+    """The sum of several predictors."""
+
     parts: list[Predictor]
 
     def __call__(self, pairs: Pairs) -> Array:
@@ -88,9 +92,9 @@ class BoostedTrees:
     def __init__(self, scan: LogScan) -> None:
         inputs = ObservationInputs(scan, one_hot=False)
         self.encode: Encoder = inputs
-        self._categorical = [0] * inputs.categorical
-        if scan.countable and 2 < scan.targets.actions <= MAX_CATEGORIES:
-            self._categorical.append(scan.width)
+        self._categorical_columns = [0] if inputs.categorical else []
+        if scan.has_countable_actions and 2 < scan.targets.num_actions <= MAX_CATEGORIES:
+            self._categorical_columns.append(scan.obs_size)
 
     @staticmethod
     def _line_design(pairs: Pairs) -> Array:
@@ -113,11 +117,12 @@ class BoostedTrees:
             validation_fraction=0.2,
             n_iter_no_change=4,
             tol=1e-5 * residuals.var(),
-            categorical_features=self._categorical or None,
+            categorical_features=self._categorical_columns or None,
             random_state=0,
         )
         trees.fit(design, residuals)
-        if len(targets) < _FEW_ROWS:  # then the trees after the best one add much noise, and the held-out rows matter
+        if len(targets) < _FEW_ROWS:
+            # The trees after the best one add much noise here, and the held-out rows matter, so refit on all rows.
             best = int(np.argmax(trees.validation_score_))
             if best == 0:
                 return line
@@ -127,7 +132,9 @@ class BoostedTrees:
 
 @dataclass(frozen=True)
 class _ForEachAction:
-    models: list[Any]
+    """A separate fitted model for each action."""
+
+    models: list[BaseEstimator]
 
     def __call__(self, pairs: Pairs) -> Array:
         design = _without_actions(pairs)
@@ -143,26 +150,31 @@ def _without_actions(pairs: Pairs) -> Array:
 
 
 class UserModel:
-    """Copies of `model=`: one for each action if all are common, so that even a linear model can tell them apart."""
+    """The regressor from `model=`.
+
+    If every action is common, each gets its own copy of the model, so that even a linear one can tell them apart.
+    """
 
     def __init__(self, scan: LogScan, model: BaseEstimator) -> None:
         self.encode: Encoder = ObservationInputs(scan, one_hot=True)
         self.description = type(model).__name__
         self._model = model
-        self._actions = scan.targets.actions if scan.countable else None
+        self._num_actions = scan.targets.num_actions if scan.has_countable_actions else None
 
     def _design(self, pairs: Pairs) -> Array:
-        return pairs.columns(pairs.actions if self._actions is None else pairs.actions[:, None] == range(self._actions))
+        return pairs.columns(
+            pairs.actions if self._num_actions is None else pairs.actions[:, None] == range(self._num_actions)
+        )
 
     def fit(self, pairs: Pairs, targets: Array) -> Predictor:
         try:
             if (
-                self._actions is None
-                or np.bincount(pairs.actions, minlength=self._actions).min() < _MIN_ROWS_PER_ACTION
+                self._num_actions is None
+                or np.bincount(pairs.actions, minlength=self._num_actions).min() < _MIN_ROWS_PER_ACTION
             ):
                 return _Fitted(self._fitted_copy(self._design(pairs), targets), self._design)
             design = _without_actions(pairs)
-            groups = (pairs.actions == action for action in range(self._actions))
+            groups = (pairs.actions == action for action in range(self._num_actions))
             return _ForEachAction([self._fitted_copy(design[rows], targets[rows]) for rows in groups])
         except Exception as error:
             error.add_note(f"raised by model=, a {self.description}, as it was fitted to action values")
@@ -174,7 +186,7 @@ class UserModel:
         return model
 
 
-def seeded_copy(model: Any) -> BaseEstimator:
+def seeded_copy(model: object) -> BaseEstimator:
     """Check `model=`, and seed a copy of it wherever it has no seed, so that an evaluation repeats."""
     is_estimator = all(hasattr(model, name) for name in ("fit", "predict", "get_params"))
     if not is_estimator or isinstance(model, type):
@@ -189,29 +201,29 @@ def seeded_copy(model: Any) -> BaseEstimator:
 
 
 class LinearInFeatures:
-    """Ridge regression on `features=`, with weights that all actions share, and more for each."""
+    """Ridge regression on `features=`, with weights that all actions share, and further weights for each action."""
 
     description = "a linear model of the given features"
 
     def __init__(self, scan: LogScan, features: UserFeatures) -> None:
         self.encode: Encoder = features
         self._basis = scan.targets.basis if isinstance(scan.targets, BasisTargets) else None
-        self._actions = scan.targets.actions
+        self._num_actions = scan.targets.num_actions
         self._horizon = scan.horizon
 
     def _design(self, pairs: Pairs) -> sparse.csr_array:
         x = sparse.csr_array(pairs.inputs)
         if self._basis is None:
             columns = x.indices + x.shape[1] * pairs.actions.repeat(np.diff(x.indptr))
-            blocks = [x, sparse.csr_array((x.data, columns, x.indptr), (x.shape[0], x.shape[1] * self._actions))]
+            blocks = [x, sparse.csr_array((x.data, columns, x.indptr), (x.shape[0], x.shape[1] * self._num_actions))]
         else:
-            blocks = [in_all_copies(x, self._basis(pairs.actions))]
+            blocks = [rowwise_kronecker(x, self._basis(pairs.actions))]
         if pairs.steps_left is not None and self._horizon is not None:
             blocks.append(sparse.csr_array(x * (pairs.steps_left / self._horizon)[:, None]))
         return sparse.hstack(blocks, "csr")
 
     def fit(self, pairs: Pairs, targets: Array) -> Predictor:
-        entries = sparse.csr_array(pairs.inputs).nnz * (2 if self._basis is None else self._actions)
+        entries = sparse.csr_array(pairs.inputs).nnz * (2 if self._basis is None else self._num_actions)
         rows = slice(None, None, 1 + entries // _LINEAR_NUMBERS)
         design = self._design(pairs.select(rows))
         # Each feature is measured against its largest size, so that no answer depends on its units.

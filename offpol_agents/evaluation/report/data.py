@@ -1,20 +1,23 @@
-"""What a report shows, and its forms as plain data and as a data frame."""
+"""The contents of a report, and their conversion to plain data and to a data frame."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 FORMAT_VERSION = 1
 
 
 class Setting(NamedTuple):
-    """The log, and the question that was asked of it."""
+    """Facts about the log, and about the values that were requested from it."""
 
     steps: int
     episodes: int
-    discounts: list[float]  # of each prediction; NaN where it is a function
+    discounts: list[float]  # one for each prediction, which is NaN where the discount is a function
     horizon: int | None = None
-    chosen_states: int | None = None  # how many `at=` gave
+    chosen_states: int | None = None  # how many states `at=` gave
     cumulant: str | None = None  # the name of the rewards, if every prediction sums them
     observation_columns: Sequence[str] = ()
     action_columns: Sequence[str] = ()
@@ -22,11 +25,14 @@ class Setting(NamedTuple):
 
     @property
     def shared_discount(self) -> float | None:
+        """The discount of all the predictions, or None if they differ or it is a function."""
         first = self.discounts[0]
         return first if all(discount == first for discount in self.discounts) else None
 
 
 class Answer(NamedTuple):
+    """A value, the ends of its confidence interval, and whether it is trusted."""
+
     value: float
     low: float
     high: float
@@ -34,7 +40,7 @@ class Answer(NamedTuple):
 
 
 class Row(NamedTuple):
-    """One prediction."""
+    """All that a report shows about one prediction."""
 
     name: str
     answer: Answer
@@ -43,11 +49,13 @@ class Row(NamedTuple):
     assumptions: list[str]
     logged: Answer
     logged_reasons: list[str]
-    gain: Answer  # the answer less the logged policy's value
+    gain: Answer  # the answer minus the logged policy's value
     estimates: dict[str, Answer]
 
 
 class Pair(NamedTuple):
+    """The names of two predictions, and the first one's value minus the second's."""
+
     first: str
     second: str
     difference: Answer
@@ -58,27 +66,29 @@ class Pair(NamedTuple):
 
 
 class Summary(NamedTuple):
+    """An evaluation in the form that every kind of report reads."""
+
     setting: Setting
     confidence: float
     rows: list[Row]
 
 
-def _finite(number: float | None) -> float | None:
-    """JSON has no NaN and no infinity."""
+def _finite_or_none(number: float | None) -> float | None:
+    """Replace NaN and infinity, which JSON lacks, with None."""
     return number if number is not None and math.isfinite(number) else None
 
 
 def _fields(answer: Answer) -> dict[str, Any]:
     return {
-        "value": _finite(answer.value),
-        "low": _finite(answer.low),
-        "high": _finite(answer.high),
+        "value": _finite_or_none(answer.value),
+        "low": _finite_or_none(answer.low),
+        "high": _finite_or_none(answer.high),
         "trusted": answer.trusted,
     }
 
 
-def plain(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
-    """The object that docs/formats.md describes."""
+def to_plain_data(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
+    """Build the JSON object that docs/formats.md describes."""
     setting = summary.setting
     predictions = [
         {
@@ -87,7 +97,7 @@ def plain(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
             "reasons": row.reasons,
             "estimator": row.estimator,
             "assumptions": row.assumptions,
-            "discount": _finite(discount),
+            "discount": _finite_or_none(discount),
             "logged": {**_fields(row.logged), "reasons": row.logged_reasons},
             "difference_from_logged": _fields(row.gain),
             "estimates": {name: _fields(answer) for name, answer in row.estimates.items()},
@@ -110,12 +120,12 @@ def plain(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
     }
 
 
-def frame(summary: Summary) -> Any:
-    """A pandas DataFrame with a row for each prediction."""
+def to_frame(summary: Summary) -> "pd.DataFrame":
+    """Build a pandas DataFrame with a row for each prediction."""
     import pandas as pd
 
     def columns(prefix: str, answer: Answer) -> dict[str, Any]:
-        return {prefix if field == "value" else f"{prefix}_{field}": each for field, each in answer._asdict().items()}
+        return {prefix if field == "value" else f"{prefix}_{field}": entry for field, entry in answer._asdict().items()}
 
     setting = summary.setting
     records = [

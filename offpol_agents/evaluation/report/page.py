@@ -1,4 +1,4 @@
-"""An evaluation as HTML: a page that needs no other file, and a shorter view for notebooks."""
+"""An evaluation as HTML: a self-contained page, and a shorter view for notebooks."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -17,12 +17,14 @@ _MARK_NOTE = f"A {tables.UNTRUSTED_MARK} marks a number that is not trusted."
 
 
 class Picture(NamedTuple):
+    """A PNG image and its alternative text."""
+
     description: str
     png: bytes
 
 
 def _cells(header: list[str], row: list[str], trusted: bool) -> Iterator[str]:
-    """The first is the user's own text, and the others are ours."""
+    """Yield the HTML of a row's cells. Only the first, which is the user's name for the row, may wrap."""
     yield escape(row[0])
     for heading, cell in zip(header[1:], row[1:], strict=True):
         lines = (f'<span style="white-space: nowrap">{escape(line)}</span>' for line in cell.split("\n"))
@@ -45,12 +47,12 @@ def _section(heading: str, level: int, *parts: str) -> str:
     return f"<h{level}>{heading}</h{level}>\n" + "\n".join(parts) + "\n"
 
 
-def _findings(summary: Summary, level: int) -> str:
-    """What both views show. `level` is that of the headings."""
+def _main_sections(summary: Summary, level: int) -> str:
+    """Write the sections that the page and the notebook view share, with headings of the given `level`."""
     reasons = tables.reasons(summary)
     return "".join(
         [
-            f"<p>{escape(tables.question(summary.setting))}.</p>\n",
+            f"<p>{escape(tables.caption(summary.setting))}.</p>\n",
             _table(tables.answers(summary)),
             f"<p>{chart.svg(summary)}</p>\n",
             _section("Reasons for doubt", level, _notes(reasons)) if reasons else "",
@@ -72,12 +74,13 @@ def _findings(summary: Summary, level: int) -> str:
 
 
 def notebook_view(summary: Summary) -> str:
-    hidden = len(summary.rows) - text.SHOWN
+    """Write the HTML that a notebook shows, which has only the first predictions if there are many."""
+    hidden = len(summary.rows) - text.MAX_SHOWN
     more = f"<p>And {hidden:,} more predictions, which <code>to_frame()</code> shows.</p>" if hidden > 0 else ""
-    return f"<div>{_findings(summary._replace(rows=summary.rows[: text.SHOWN]), 4)}{more}</div>"
+    return f"<div>{_main_sections(summary._replace(rows=summary.rows[: text.MAX_SHOWN]), 4)}{more}</div>"
 
 
-def _columns(setting: Setting) -> str:
+def _describe_columns(setting: Setting) -> str:
     if not setting.observation_columns:
         return ""
     observation, action = (
@@ -88,15 +91,23 @@ def _columns(setting: Setting) -> str:
 
 
 def report(summary: Summary, pairs: Sequence[Pair], pictures: Sequence[Picture], title: str | None) -> str:
+    """Write the whole page.
+
+    Args:
+        summary: the evaluation.
+        pairs: the differences between predictions to show, if any.
+        pictures: the coverage plots to show, if any.
+        title: the name by which the page refers to the log.
+    """
     source = f"the log <code>{escape(title)}</code>" if title else "a log"
     body = f"""<h1>What each policy would get</h1>
 <p>This is an off-policy evaluation from {source}. Where a value is not trusted, neither is its interval.</p>
-{_findings(summary, 2)}"""
+{_main_sections(summary, 2)}"""
     if pairs:
         body += _section("One policy against another", 2, _table(tables.differences(pairs, summary.confidence)))
     drawn = [html_page.picture(picture.png, picture.description) for picture in pictures]
     if drawn or summary.setting.observation_columns:
         body += _section(
-            "Where the log covers each policy" if drawn else "The log", 2, _columns(summary.setting), *drawn
+            "Where the log covers each policy" if drawn else "The log", 2, _describe_columns(summary.setting), *drawn
         )
     return html_page.page(title or "Off-policy evaluation", _STYLE, body)

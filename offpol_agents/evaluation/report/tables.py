@@ -1,29 +1,25 @@
-"""The tables and sentences that the printed report and the page share."""
+"""The tables and sentences that the printed report and the HTML page share."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from offpol_agents.evaluation.estimator_names import FULL_NAMES
 from offpol_agents.evaluation.report.data import Answer, Pair, Setting, Summary
 
-_ESTIMATOR_NAMES = {
-    "is": "importance sampling",
-    "wis": "weighted importance sampling",
-    "dr": "doubly robust",
-    "lstd": "least-squares TD",
-    "fqe": "fitted Q evaluation",
-}
 UNTRUSTED_MARK = "*"
 
 
 class Table(NamedTuple):
+    """A table of formatted cells."""
+
     header: list[str]
     rows: list[list[str]]
-    trusted: list[bool]  # of each row
+    trusted: list[bool]  # one for each row
 
 
 def digits(answer: Answer) -> int:
-    """Just enough significant digits to tell the ends of the interval apart."""
+    """Choose just enough significant digits, from 3 to 7, to tell the ends of the interval apart."""
     width = answer.high - answer.low
     if not 0 < width < math.inf:
         return 3
@@ -33,7 +29,7 @@ def digits(answer: Answer) -> int:
 
 
 def _number(number: float, significant: int, sign: str = "") -> str:
-    return "unknown" if math.isnan(number) else f"{number + 0.0:{sign}.{significant}g}"
+    return "unknown" if math.isnan(number) else f"{number + 0.0:{sign}.{significant}g}"  # adding 0 avoids "-0"
 
 
 def _value(answer: Answer, sign: str = "") -> str:
@@ -54,8 +50,8 @@ def _interval_heading(confidence: float) -> str:
     return f"{100 * confidence:g}% interval"
 
 
-def question(setting: Setting) -> str:
-    """One line that says what was asked, of how much data."""
+def caption(setting: Setting) -> str:
+    """Say in one line how large the log is, and which values were requested."""
     parts = [f"{_counted(setting.steps, 'step')} in {_counted(setting.episodes, 'episode')}"]
     if setting.shared_discount is not None:
         parts.append(f"discount {setting.shared_discount:g}")
@@ -67,22 +63,25 @@ def question(setting: Setting) -> str:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def answers(summary: Summary) -> Table:
-    """It has a column of discounts, unless all the predictions share one."""
-    by_row = summary.setting.shared_discount is None
+    """Tabulate each prediction's answer. There is a column of discounts unless all the predictions share one."""
     header = ["prediction", "value", _interval_heading(summary.confidence), "trusted", "estimator"]
     rows = [
         [row.name, _value(row.answer), _interval(row.answer), "yes" if row.answer.trusted else "no", row.estimator]
-        + ["varies" if math.isnan(discount) else f"{discount:g}"] * by_row
-        for row, discount in zip(summary.rows, summary.setting.discounts, strict=False)
+        for row in summary.rows
     ]
-    return Table(header + ["discount"] * by_row, rows, [row.answer.trusted for row in summary.rows])
+    if summary.setting.shared_discount is None:
+        header.append("discount")
+        for cells, discount in zip(rows, summary.setting.discounts, strict=False):
+            cells.append("varies" if math.isnan(discount) else f"{discount:g}")
+    return Table(header, rows, [row.answer.trusted for row in summary.rows])
 
 
 def against_logged(summary: Summary) -> Table:
+    """Tabulate the logged policy's value, and each answer's difference from it."""
     interval = _interval_heading(summary.confidence)
     rows = [
         [
@@ -99,19 +98,22 @@ def against_logged(summary: Summary) -> Table:
 
 
 def estimators(summary: Summary, in_full: bool) -> Table:
-    """In full, it has the estimators' whole names, and each interval on a second line of its cell."""
+    """Tabulate every estimator's value. `in_full` adds their full names, and each interval on a second line."""
 
     def cell(answer: Answer, significant: int) -> str:
         if in_full:
             return f"{_value(answer)}{_mark(answer)}\n{_interval(answer)}"
         return _number(answer.value, significant) + _mark(answer)
 
-    rows = [[row.name, *(cell(each, digits(row.answer)) for each in row.estimates.values())] for row in summary.rows]
-    names = [f"{_ESTIMATOR_NAMES[name]} ({name})" if in_full else name for name in summary.rows[0].estimates]
+    rows = [
+        [row.name, *(cell(answer, digits(row.answer)) for answer in row.estimates.values())] for row in summary.rows
+    ]
+    names = [f"{FULL_NAMES[name]} ({name})" if in_full else name for name in summary.rows[0].estimates]
     return Table(["prediction", *names], rows, [True] * len(rows))
 
 
 def differences(pairs: Sequence[Pair], confidence: float) -> Table:
+    """Tabulate the differences between pairs of predictions."""
     rows = [
         [pair.name, _value(pair.difference), _interval(pair.difference), "yes" if pair.difference.trusted else "no"]
         for pair in pairs
@@ -121,22 +123,27 @@ def differences(pairs: Sequence[Pair], confidence: float) -> Table:
 
 
 class Note(NamedTuple):
+    """A sentence, and the predictions that it is about. An empty subject means all of them."""
+
     subject: str
     sentence: str
 
 
 def reasons(summary: Summary) -> list[Note]:
-    """Each prediction's, and then those that the logged policy's value alone has."""
+    """List each prediction's reasons for doubt, and then those that only the logged policy's value has."""
     notes = [Note(row.name, reason) for row in summary.rows for reason in row.reasons]
-    said = {note.sentence for note in notes}
-    of_logged = dict.fromkeys(reason for row in summary.rows for reason in row.logged_reasons if reason not in said)
-    return notes + [Note("logged policy", reason) for reason in of_logged]
+    listed = {note.sentence for note in notes}
+    logged_only = dict.fromkeys(reason for row in summary.rows for reason in row.logged_reasons if reason not in listed)
+    return notes + [Note("logged policy", reason) for reason in logged_only]
 
 
 def assumptions(summary: Summary) -> list[Note]:
-    """Each one once, with the predictions that it is for."""
+    """List each assumption once, with the predictions that rest on it."""
     names: dict[str, list[str]] = {}
     for row in summary.rows:
         for sentence in row.assumptions:
             names.setdefault(sentence, []).append(row.name)
-    return [Note("" if len(own) == len(summary.rows) else ", ".join(own), sentence) for sentence, own in names.items()]
+    return [
+        Note("" if len(subjects) == len(summary.rows) else ", ".join(subjects), sentence)
+        for sentence, subjects in names.items()
+    ]

@@ -1,1 +1,1 @@
-"""Passes over a log, here or on a cluster, with the target policies applied to its steps."""
+"""Passes over a log, in this process or on a cluster, with the target policies evaluated on its steps."""

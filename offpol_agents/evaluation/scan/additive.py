@@ -1,7 +1,7 @@
-"""Statistics that add over the parts of a log."""
+"""Statistics that can be computed on each part of a log and then added."""
 
 from dataclasses import dataclass, fields
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from offpol_gym.predictions.logged_steps import Indices
 
 @dataclass
 class Additive:
-    """A record whose sum with another is taken field by field."""
+    """A base for dataclasses that add field by field."""
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
 
 
-def sum_by(groups: Indices, amounts: Any, count: int) -> Array:
-    """(count,): the sum of the amounts in each group. With None for the amounts, the size of each."""
+def sum_by(groups: Indices, amounts: Array | None, count: int) -> Array:
+    """Sum the amounts in each of `count` groups. If `amounts` is None, count each group's members instead."""
     return np.bincount(groups, amounts, count).astype(np.float64, copy=False)

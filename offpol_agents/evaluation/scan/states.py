@@ -9,10 +9,10 @@ from offpol_gym.predictions.logged_steps import Indices, keys_of
 
 
 class StateTable:
-    """Numbers the different observations of a log.
+    """Gives each distinct observation of a log an index.
 
     Args:
-        states: those observations, as `distinct` orders them.
+        states: the distinct observations, in the order that `distinct` returns.
     """
 
     def __init__(self, states: NDArray[Any]) -> None:
@@ -21,10 +21,10 @@ class StateTable:
         self._keys = keys_of(states)
 
     def indices(self, observations: NDArray[Any]) -> Indices:
-        """Which state each observation is, or -1 if the log lacks it."""
+        """Return the index of each observation, or -1 for one that the log lacks."""
         keys = keys_of(observations.astype(self.states.dtype))
-        found = np.minimum(self._keys.searchsorted(keys), self.size - 1)
-        matches = self._keys[found] == keys
+        positions = np.minimum(self._keys.searchsorted(keys), self.size - 1)
+        matches = self._keys[positions] == keys
         if self.states.dtype.kind != "f":  # a number that is too large for the log's type has wrapped round
-            matches &= (self.states[found] == observations).reshape(len(keys), -1).all(1)
-        return np.where(matches, found, -1)
+            matches &= (self.states[positions] == observations).reshape(len(keys), -1).all(1)
+        return np.where(matches, positions, -1)

@@ -1,4 +1,4 @@
-"""Helpers for `Steps`: a piece of a log with the predictions applied."""
+"""Helpers for `Steps`, which is a piece of a log with the predictions evaluated on it."""
 
 from collections.abc import Iterator
 
@@ -16,8 +16,8 @@ _LARGEST_RATIO = 1e30  # so that sums of its powers stay finite
 
 
 def importance_ratios(steps: Steps, k: int) -> Array:
-    """(n,): π / b for prediction `k`. The steps must have behaviour probabilities."""
-    if steps.log_targets is None:
+    """Return prediction `k`'s (n,) importance ratios ρ = π / b. The steps must have behavior probabilities."""
+    if not len(steps.log_targets):
         ratios = steps.targets[k, steps.obs_index, steps.actions] / steps.piece.behavior_probs
     else:
         ratios = from_logs(steps.log_targets[k] - np.log(steps.piece.behavior_probs))
@@ -25,27 +25,27 @@ def importance_ratios(steps: Steps, k: int) -> Array:
 
 
 def select_steps(steps: Steps, chosen: slice | Flags | Indices) -> Steps:
-    """Some of the steps, with only the observations that they pass through."""
-    used, places = np.unique([steps.obs_index[chosen], steps.next_obs_index[chosen]], return_inverse=True)
-    has_log_targets = steps.log_targets is not None and steps.log_targets.size > 0
+    """Select some of the steps, keeping only the observations that they pass through."""
+    used, inverse = np.unique([steps.obs_index[chosen], steps.next_obs_index[chosen]], return_inverse=True)
+    obs_index, next_obs_index = inverse.reshape(2, -1)
     return Steps(
         piece=rows.select(steps.piece, chosen),
         observations=steps.observations[used],
-        obs_index=places.reshape(2, -1)[0],
-        next_obs_index=places.reshape(2, -1)[1],
+        obs_index=obs_index,
+        next_obs_index=next_obs_index,
         actions=steps.actions[chosen],
         targets=steps.targets[:, used],
         interest=steps.interest[:, used],
         cumulants=steps.cumulants[:, chosen],
         discounts=steps.discounts[:, chosen],
-        log_targets=steps.log_targets[:, chosen] if has_log_targets else steps.log_targets,
-        draws=steps.draws and [each[chosen] for each in steps.draws],
-        more_draws=steps.more_draws and [each[used] for each in steps.more_draws],
+        log_targets=steps.log_targets[:, chosen] if len(steps.log_targets) else steps.log_targets,
+        draws=[draws[chosen] for draws in steps.draws],
+        more_draws=[draws[used] for draws in steps.more_draws],
     )
 
 
 def in_chunks(steps: Steps, size: int) -> Iterator[Steps]:
-    """The steps in order, at most `size` at a time."""
+    """Yield the steps in order, at most `size` at a time."""
     if len(steps.obs_index) <= size:
         yield steps
         return

@@ -1,184 +1,228 @@
-"""The target policies, applied to a log's steps, for each kind of action space."""
+"""The target policies, evaluated on a log's steps, with one class for each kind of action space.
+
+All three classes have `num_actions`, the length of the last axis of `Steps.targets`, and `action_labels`, which names
+the actions in messages and is None if they can't be listed.
+"""
 
 import itertools
 import math
 import zlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
-from offpol_agents.evaluation.scan.stacks import Stack, stack
-from offpol_agents.logs.log import Log, Piece
+from offpol_agents.evaluation.scan.policy_batches import PolicyBatch, batch_policies
+from offpol_agents.logs.log import Log
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Actions
-from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, Indices, Steps, distinct
+from offpol_gym.predictions.logged_steps import (
+    ActionFields,
+    ArrayGVFs,
+    DiscreteGVFs,
+    Indices,
+    LogPiece,
+    ObservationIndex,
+    Steps,
+    distinct,
+    index_observations,
+)
 
-MAX_JOINT = 64  # combinations of choices that count as separate actions
-DRAWS_PER_STATE = 16  # over which a regressor's action values are averaged
-_DRAWS_FOR_MOMENTS = 8  # for each step, from a distribution whose moments are not known
+MAX_JOINT = 64  # the most combinations of choices that are treated as separate actions
+DRAWS_PER_STATE = 16  # a regressor's action values are averaged over this many of the target's actions
+# These four are for distributions whose moments are not known, and have to be estimated by drawing actions.
+_DRAWS_PER_STEP = 8
 _DRAWS_TO_PREDICT = 256
-_DRAWS_FOR_AT = 2000
+_DRAWS_FOR_AT = 2000  # over all the states of `at=`
 _REPEATS_FOR_AT = 16
-_FIRST_ROWS = 5000
+_ROWS_TO_STANDARDISE_BY = 5000
 _SUM_TOLERANCE = 1e-4
 
 
-class _Countable:
-    """Actions that can be listed. `Steps.targets` holds the probability of each."""
+class _CountableActions:
+    """A mixin for actions that can be listed, where `Steps.targets` holds the probability of each."""
 
-    actions: int
-    labels: Sequence[Any]  # the actions, as a message shows them
-    steps: Any
+    num_actions: int
+    action_labels: Sequence[object]
+    steps: Callable[..., Steps]
 
-    def steps_with_draws(self, piece: Piece, repeats: bool) -> Steps:
-        """Expectations are exact here, so nothing is drawn."""
+    def steps_with_draws(self, piece: LogPiece, repeats: bool) -> Steps:
+        """Return `steps` as it is, since expectations over these actions are exact and need no draws."""
         return self.steps(piece, repeats)
 
     def numbers_per_step(self, recurring: bool) -> int:
-        return 1 if recurring else self.actions
+        """Estimate how many numbers one target policy takes up for each step."""
+        return 1 if recurring else self.num_actions
 
 
-class DiscreteTargets(DiscreteGVFs, _Countable):
-    """For a `Discrete` space."""
+class DiscreteTargets(DiscreteGVFs, _CountableActions):
+    """Target policies over a `Discrete` space."""
 
-    def __init__(self, predictions: Any, log: Log) -> None:
+    def __init__(self, predictions: object, log: Log) -> None:
         super().__init__(predictions, log)
-        self.labels = log.action_names or range(log.first_action, log.first_action + self.actions)
+        self.action_labels = log.action_names or range(log.first_action, log.first_action + self.num_actions)
 
 
-class _Stacked(ArrayGVFs):
-    def _stacks(self, observations: NDArray[Any]) -> Iterator[tuple[Stack, Indices]]:
-        """For each prediction, its different distributions, and which of them each observation has."""
-        different, which = distinct(observations)
-        policies = [self.policies(obs) for obs in self.as_given(different)]
+class _PolicyInStates(NamedTuple):
+    """One target policy in m observations."""
+
+    batch: PolicyBatch
+    rows: Indices  # (m,): each observation's distribution in the batch
+
+
+class _BatchedTargets(ArrayGVFs):
+    """A base for target policies over array actions, whose distributions are handled in batches."""
+
+    def _policies_in(self, observations: NDArray[Any]) -> Iterator[_PolicyInStates]:
+        """Yield each prediction's distributions. A policy that ignores the observation has a batch of one."""
+        distinct_observations, rows = distinct(observations)
+        by_observation = [self.policies(obs) for obs in self.as_given(distinct_observations)]
         for k in range(len(self.names)):
-            own = [each[k] for each in policies]
-            constant = all(each is own[0] for each in own)
-            yield (stack(own[:1]), 0 * which) if constant else (stack(own), which)
+            distributions = [targets[k] for targets in by_observation]
+            if all(distribution is distributions[0] for distribution in distributions):
+                yield _PolicyInStates(batch_policies(distributions[:1]), np.zeros_like(rows))
+            else:
+                yield _PolicyInStates(batch_policies(distributions), rows)
 
 
-class JointTargets(_Stacked, _Countable):
-    """For a few choices. Each combination of them is one action, as if the space were `Discrete`."""
+class JointTargets(_BatchedTargets, _CountableActions):
+    """Target policies over a small `MultiDiscrete` or `MultiBinary` space. Each combination is one discrete action."""
 
-    def __init__(self, predictions: Any, log: Log) -> None:
+    def __init__(self, predictions: object, log: Log) -> None:
         super().__init__(predictions, log)
-        self._counts = _choice_counts(self.space)
-        self._points = self.space.low + list(itertools.product(*map(range, self._counts)))
-        self.actions = len(self._points)
-        self.labels = [self.space.action(point).tolist() for point in self._points]
+        self._choice_counts = _choice_counts(self.space)
+        self._all_points = self.space.low + list(itertools.product(*map(range, self._choice_counts)))
+        self.num_actions = len(self._all_points)
+        self.action_labels = [self.space.action(point).tolist() for point in self._all_points]
 
-    def _of_actions(self, piece: Piece, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
+    def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
         choices = (self.points(piece.actions) - self.space.low).astype(np.intp)
-        return {"actions": np.ravel_multi_index(tuple(choices.T), self._counts), "targets": self.targets(observations)}
+        actions = np.ravel_multi_index(tuple(choices.T), self._choice_counts)
+        return ActionFields(actions, self.targets(index.observations))
 
     def targets(self, observations: NDArray[Any]) -> Array:
-        """(K, m, A) probabilities."""
-        found = []
-        for name, (policies, rows) in zip(self.names, self._stacks(observations), strict=True):
+        """Return the (K, m, A) probabilities of the target policies in m observations."""
+        probabilities = []
+        for name, (batch, rows) in zip(self.names, self._policies_in(observations), strict=True):
             count = rows.max() + 1
-            logs = policies.log_probs(np.arange(count).repeat(self.actions), np.tile(self._points, (count, 1)))
-            table = np.exp(logs).reshape(count, -1)
+            log_probs = batch.log_probs(
+                np.arange(count).repeat(self.num_actions), np.tile(self._all_points, (count, 1))
+            )
+            table = np.exp(log_probs).reshape(count, -1)
             totals = table.sum(1)
-            for total in totals[abs(totals - 1) > _SUM_TOLERANCE][:1]:
-                raise ValueError(f"the probabilities of the policy of prediction {name!r} must sum to 1, got {total:g}")
-            found.append((table / totals[:, None])[rows])
-        return np.array(found)
+            wrong_totals = totals[abs(totals - 1) > _SUM_TOLERANCE]
+            if len(wrong_totals):
+                raise ValueError(
+                    f"the probabilities of the policy of prediction {name!r} must sum to 1, got {wrong_totals[0]:g}"
+                )
+            probabilities.append((table / totals[:, None])[rows])
+        return np.array(probabilities)
 
 
-class BasisTargets(_Stacked):
-    """For actions that are too many to list. `Steps.targets` holds the expected terms of an `ActionBasis`."""
+class BasisTargets(_BatchedTargets):
+    """Target policies over actions that are too many to list.
 
-    labels = None
+    `Steps.targets` holds the expected terms of an `ActionBasis` under each target, and `num_actions` counts the terms.
+    """
 
-    def __init__(self, predictions: Any, log: Log) -> None:
+    action_labels = None
+
+    def __init__(self, predictions: object, log: Log) -> None:
         super().__init__(predictions, log)
-        self.basis = ActionBasis(self.space, self.points(next(log.pieces(_FIRST_ROWS)).actions))
-        self.actions = self.basis.size
+        self.basis = ActionBasis(self.space, self.points(next(log.pieces(_ROWS_TO_STANDARDISE_BY)).actions))
+        self.num_actions = self.basis.size
 
     def numbers_per_step(self, recurring: bool) -> int:
-        return self.actions + (DRAWS_PER_STATE + 1) * self.space.size
+        """Estimate how many numbers one target policy takes up for each step."""
+        return self.num_actions + (DRAWS_PER_STATE + 1) * self.space.size
 
     def points(self, actions: NDArray[Any]) -> Array:
-        """Exactly on a bound if nearly so, or rounding alone would tell the log's actions from the target's."""
+        """Flatten actions, and snap them to nearby bounds, or rounding would tell the log's from the target's."""
         points = super().points(actions)
         points = np.where(points >= self.space.inner_high, self.space.high, points)
         return np.where(points <= self.space.inner_low, self.space.low, points)
 
-    def steps(self, piece: Piece, repeats: bool) -> Steps:
-        """Steps never share an observation's draws, so that the noise of drawing shows in the interval."""
-        return super().steps(piece, repeats=False)._replace(more_draws=None)
+    def steps(self, piece: LogPiece, repeats: bool) -> Steps:
+        """Evaluate the GVFs. `repeats` is ignored: steps share no draws, so their noise shows in the interval."""
+        return super().steps(piece, repeats=False)
 
-    def steps_with_draws(self, piece: Piece, repeats: bool) -> Steps:
-        """`steps`, with `more_draws` filled in."""
-        steps = super().steps(piece, repeats=False)
-        rng = _generator(steps.observations, piece.episode)
-        return steps._replace(more_draws=[self._draws(policies, rows, rng) for policies, rows in steps.more_draws])
+    def steps_with_draws(self, piece: LogPiece, repeats: bool) -> Steps:
+        """Like `steps`, but also fill in `more_draws`, which is slow for a user's own distributions."""
+        index = index_observations(piece, repeats=False)
+        policies = list(self._policies_in(index.observations))
+        steps = self._assemble_steps(piece, index, self._action_fields_from(policies, piece, index))
+        rng = _rng_seeded_by(steps.observations, piece.episode)
+        return steps._replace(more_draws=[self._draw_in_each_state(policy, rng) for policy in policies])
 
     def draws(self, observations: NDArray[Any]) -> list[Array]:
-        """For each prediction, (m, draws, size) actions of its policy."""
+        """Draw (m, DRAWS_PER_STATE, size) actions from each target policy."""
         rng = np.random.default_rng(0)
-        return [self._draws(*each, rng) for each in self._stacks(observations)]
+        return [self._draw_in_each_state(policy, rng) for policy in self._policies_in(observations)]
 
-    def _draws(self, policies: Stack, rows: Indices, rng: np.random.Generator) -> Array:
-        return self.points(policies.draw(rng, rows.repeat(DRAWS_PER_STATE))).reshape(len(rows), DRAWS_PER_STATE, -1)
+    def _draw_in_each_state(self, policy: _PolicyInStates, rng: np.random.Generator) -> Array:
+        points = self.points(policy.batch.draw(rng, policy.rows.repeat(DRAWS_PER_STATE)))
+        return points.reshape(len(policy.rows), DRAWS_PER_STATE, -1)
 
-    def _of_actions(self, piece: Piece, observations: NDArray[Any], here: Indices) -> dict[str, Any]:
-        """`more_draws` holds the distributions for now, since drawing from a user's own is slow."""
+    def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
+        return self._action_fields_from(list(self._policies_in(index.observations)), piece, index)
+
+    def _action_fields_from(
+        self, policies: Sequence[_PolicyInStates], piece: LogPiece, index: ObservationIndex
+    ) -> ActionFields:
         points = self.points(piece.actions)
-        rng = _generator(observations, points, piece.episode)
-        stacks = list(self._stacks(observations))
-        targets, log_targets, draws = [], [], []
-        for policies, rows in stacks:
-            targets.append(self._expected_terms(policies, rows, rng, _DRAWS_FOR_MOMENTS))
-            draws.append(self.points(policies.draw(rng, rows[here])))
+        rng = _rng_seeded_by(index.observations, points, piece.episode)
+        expected_terms = []
+        log_targets = []
+        draws = []
+        for policy in policies:
+            step_rows = policy.rows[index.obs_index]
+            expected_terms.append(self._expected_terms(policy, rng, _DRAWS_PER_STEP))
+            draws.append(self.points(policy.batch.draw(rng, step_rows)))
             if piece.behavior_probs is not None:
-                log_targets.append(policies.log_probs(rows[here], points))
-        return {
-            "actions": points,
-            "targets": np.array(targets),
-            "log_targets": np.array(log_targets),
-            "draws": draws,
-            "more_draws": stacks,
-        }
+                log_targets.append(policy.batch.log_probs(step_rows, points))
+        return ActionFields(points, np.array(expected_terms), np.array(log_targets), draws)
 
     def targets(self, observations: NDArray[Any]) -> Array:
-        """(K, m, terms)."""
+        """Return the (K, m, terms) expected terms of the action basis in m observations."""
         rng = np.random.default_rng(0)
-        return np.array([self._expected_terms(*each, rng, _DRAWS_TO_PREDICT) for each in self._stacks(observations)])
+        policies = self._policies_in(observations)
+        return np.array([self._expected_terms(policy, rng, _DRAWS_TO_PREDICT) for policy in policies])
 
     def repeated_targets(self, observations: NDArray[Any]) -> Iterator[Array]:
-        """For each prediction, (repeats, m, terms). Their spread shows the noise of drawing, if there is any."""
+        """Yield (repeats, m, terms) estimates for each prediction, whose spread is the Monte Carlo error."""
         rng = np.random.default_rng(0)
-        draws = max(1, _DRAWS_FOR_AT // len(observations))
-        for policies, rows in self._stacks(observations):
-            repeats = _REPEATS_FOR_AT if policies.moments() is None else 1
-            yield np.array([self._expected_terms(policies, rows, rng, draws) for _ in range(repeats)])
+        num_draws = max(1, _DRAWS_FOR_AT // len(observations))
+        for policy in self._policies_in(observations):
+            repeats = _REPEATS_FOR_AT if policy.batch.moments() is None else 1
+            yield np.array([self._expected_terms(policy, rng, num_draws) for _ in range(repeats)])
 
-    def _expected_terms(self, policies: Stack, rows: Indices, rng: np.random.Generator, draws: int) -> Array:
-        if (moments := policies.moments()) is not None:
-            return self.basis.expected(*moments)[rows]
-        return self.basis(policies.draw(rng, rows.repeat(draws))).reshape(len(rows), draws, -1).mean(1)
+    def _expected_terms(self, policy: _PolicyInStates, rng: np.random.Generator, num_draws: int) -> Array:
+        """Compute the (m, terms) expectations exactly if the moments are known, and otherwise by Monte Carlo."""
+        if (moments := policy.batch.moments()) is not None:
+            return self.basis.expected(*moments)[policy.rows]
+        terms = self.basis(policy.batch.draw(rng, policy.rows.repeat(num_draws)))
+        return terms.reshape(len(policy.rows), num_draws, -1).mean(1)
 
 
 TargetPolicies = DiscreteTargets | JointTargets | BasisTargets
 
 
-def target_policies(predictions: Any, log: Log) -> TargetPolicies:
+def target_policies(predictions: object, log: Log) -> TargetPolicies:
     """Check the user's predictions, and prepare them for this log's action space."""
     if log.discrete_actions:
         return DiscreteTargets(predictions, log)
-    few = not log.continuous_actions and math.prod(_choice_counts(Actions(log.action_space))) <= MAX_JOINT
-    return JointTargets(predictions, log) if few else BasisTargets(predictions, log)
+    if not log.continuous_actions and math.prod(_choice_counts(Actions(log.action_space))) <= MAX_JOINT:
+        return JointTargets(predictions, log)
+    return BasisTargets(predictions, log)
 
 
 def _choice_counts(space: Actions) -> list[int]:
     return (space.high - space.low + 1).astype(int).tolist()
 
 
-def _generator(*columns: NDArray[Any]) -> np.random.Generator:
-    """Seeded by a piece's contents, so that every pass and every worker draws the same."""
+def _rng_seeded_by(*columns: NDArray[Any]) -> np.random.Generator:
+    """Seed a generator with a piece's contents, so that every pass and every worker draws the same actions."""
     unsigned_zeros = (column + column.dtype.type(0) for column in columns)  # -0.0 equals 0.0, but not in its bytes
     return np.random.default_rng([zlib.crc32(column.tobytes()) for column in unsigned_zeros])

@@ -1,4 +1,4 @@
-"""The values that a log's cumulants and discounts allow."""
+"""Bounds on the values, from the range of a log's cumulants and discounts."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from offpol_gym.checks import Array
 
 
 class CumulantRange(NamedTuple):
-    """Extremes over a log's steps. Each field is (K,). A *continuing* step is one whose discount is above 0."""
+    """The extreme cumulants and discounts of a log, each (K,). A *continuing* step has a discount above 0."""
 
     lowest: Array
     highest: Array
@@ -18,7 +18,7 @@ class CumulantRange(NamedTuple):
 
     @classmethod
     def of(cls, cumulants: Array, discounts: Array) -> "CumulantRange":
-        """From (K, n) arrays."""
+        """Find the extremes of (K, n) cumulants and discounts."""
         continuing = cumulants * (discounts > 0)
         return cls(
             lowest=cumulants.min(1),
@@ -29,6 +29,7 @@ class CumulantRange(NamedTuple):
         )
 
     def merge(self, other: "CumulantRange") -> "CumulantRange":
+        """Return the extremes over the steps of both ranges."""
         return CumulantRange(
             lowest=np.minimum(self.lowest, other.lowest),
             highest=np.maximum(self.highest, other.highest),
@@ -43,13 +44,13 @@ class CumulantRange(NamedTuple):
         return np.maximum(-self.lowest, self.highest)
 
     def value_bounds(self, horizon: int | None) -> Array:
-        """(2, K): the lowest and the highest return of an episode that could end after any step."""
+        """Return the (2, K) lowest and highest returns of an episode that could end after any step."""
         lowest = -self._highest_return(-self.lowest_continuing, -self.lowest, horizon)
         highest = self._highest_return(self.highest_continuing, self.highest, horizon)
-        return np.array([lowest, highest]) + 0.0
+        return np.array([lowest, highest]) + 0.0  # adding 0 turns -0.0 into 0.0
 
     def geometric_bounds(self, horizon: int | None) -> Array:
-        """(2, K): wider bounds, which include 0, and let every step pay the extreme cumulant."""
+        """Return looser (2, K) bounds, which include 0 and let every step pay the extreme cumulant."""
         lowest = np.maximum(-self.lowest, 0)
         highest = np.maximum(self.highest, 0)
         return np.array(
@@ -58,10 +59,10 @@ class CumulantRange(NamedTuple):
 
     @np.errstate(all="ignore")
     def _highest_return(self, continuing: Array, last: Array, horizon: int | None) -> Array:
-        """Either the first step is the last, or the episode goes on for as long as it may."""
+        """The best episode either ends at once with `last`, or collects `continuing` for as long as it may first."""
         discount = self.highest_discount
         steps = np.inf if horizon is None else horizon - 1
         discounted_steps = np.where(discount < 1, (1 - discount**steps) / (1 - discount), steps)
         longest = continuing * discounted_steps + discount**steps * last
-        longest = np.array([float(f"{each:.12g}") for each in longest])  # so that 1 / (1 - 0.99) is 100
+        longest = np.array([float(f"{bound:.12g}") for bound in longest])  # so that 1 / (1 - 0.99) is 100
         return np.where(continuing > 0, np.maximum(last, longest), last)

@@ -1,1 +1,1 @@
-"""Importance weights: products of ratios along episodes, from logged or estimated behaviour probabilities."""
+"""Importance weights: products of ratios along episodes, from logged or estimated behavior probabilities."""

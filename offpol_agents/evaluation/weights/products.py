@@ -1,4 +1,4 @@
-"""A pass over a log in which each step carries the products of its episode's ratios and discounts so far."""
+"""A pass over a log that gives each step the running products of its episode's ratios and discounts."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -16,15 +16,19 @@ from offpol_agents.logs import rows
 from offpol_gym.checks import Array
 from offpol_gym.predictions.logged_steps import Indices, Steps
 
-_LARGEST_LOG = 150.0  # of a weight, so that sums of its powers stay finite
+_LARGEST_LOG = 150.0  # caps the log of a weight, so that sums of its powers stay finite
 
 
 class WeightedSteps(NamedTuple):
-    """n steps. With t for a step's age, w is the product of the ratios up to t, and Γ of the discounts before t."""
+    """A batch of n steps with their importance weights.
+
+    For a step of age t, the weight w is the product of the ratios up to and including t, and Γ is the product of the
+    discounts before t.
+    """
 
     steps: Steps
     ages: Indices  # (n,)
-    clusters: Indices  # (n,): that of the episode's first step
+    clusters: Indices  # (n,): the cluster of the episode's first step
     last: Flags  # (n,): no later step of the episode counts
     ratios: Array  # (K, n)
     earlier_weights: Array  # (K, n): w up to the step before
@@ -38,56 +42,64 @@ class WeightedSteps(NamedTuple):
         return self.discounting * self.discounts * self.last
 
     def by_cluster(self, amounts: Array) -> Array:
-        """(K, CLUSTERS) sums of (K, n) amounts."""
-        return np.array([sum_by(self.clusters, each, CLUSTERS) for each in amounts])
+        """Sum (K, n) amounts by cluster, which gives (K, CLUSTERS)."""
+        return np.array([sum_by(self.clusters, row, CLUSTERS) for row in amounts])
 
 
-class Position(NamedTuple):
-    """The episodes under way at some point of the log."""
+class EpisodesUnderWay(NamedTuple):
+    """The running sums of the episodes that are under way at some point of the log."""
 
-    places: OpenEpisodes  # their ages and clusters
-    products: OpenEpisodes  # for their ratios and then their discounts: the sums of the logs, and the counts of zeros
+    counters: OpenEpisodes  # 2 rows: each episode's age and its cluster
+    products: OpenEpisodes  # 4K rows: Σ log ρ and Σ log γ over the nonzero factors, then the counts of ρ = 0 and γ = 0
 
     @classmethod
-    def at_start(cls, predictions: int) -> "Position":
-        return cls(OpenEpisodes.none(2), OpenEpisodes.none(4 * predictions))
+    def at_start(cls, num_predictions: int) -> "EpisodesUnderWay":
+        """Return the state before the log's first step."""
+        return cls(OpenEpisodes.none(2), OpenEpisodes.none(4 * num_predictions))
 
-    def then(self, later: "Position") -> "Position":
-        """The position after a shard that leads from the start to `later`. Episodes that end in it stay, unused."""
-        nothing = np.zeros(0, np.intp)
-        return Position(self.places.then(later.places, nothing), self.products.then(later.products, nothing))
+    def then(self, later: "EpisodesUnderWay") -> "EpisodesUnderWay":
+        """Advance by one shard, whose own sums are `later`. Episodes that end in it stay listed, and are not used."""
+        none_ended = np.zeros(0, np.intp)
+        return EpisodesUnderWay(
+            self.counters.then(later.counters, none_ended), self.products.then(later.products, none_ended)
+        )
 
 
 class Weighting(NamedTuple):
-    """All that a worker needs to weigh its shard's steps."""
+    """Computes `WeightedSteps`. It holds all that a worker needs to do so for its shard."""
 
     targets: TargetPolicies
     behavior: Behavior
     recurring: bool
     horizon: int | None
-    max_steps: int  # of an episode, after which none counts
-    block: int
+    max_steps: int  # only this many of an episode's first steps count
+    block_length: int
     piece_rows: int
 
-    def of_shard(self, shard: Shard, start: Position) -> Iterator[WeightedSteps]:
-        """The shard's steps that count, given the episodes that are under way when it begins."""
-        return self._of_shard(shard, RunningSums(start.places), RunningSums(start.products))
+    def of_shard(self, shard: Shard, start: EpisodesUnderWay) -> Iterator[WeightedSteps]:
+        """Yield the shard's steps that count, given the episodes that are under way when it begins."""
+        return self._of_shard(shard, RunningSums(start.counters), RunningSums(start.products))
 
-    def end_of_shard(self, shard: Shard) -> Position:
-        """The episodes under way when the shard ends, with sums over its own steps alone."""
-        start = Position.at_start(len(self.targets.names))
-        places, products = RunningSums(start.places), RunningSums(start.products)
-        for _ in self._of_shard(shard, places, products):
+    def end_of_shard(self, shard: Shard) -> EpisodesUnderWay:
+        """Return the episodes that are under way when the shard ends, with sums over its own steps alone."""
+        start = EpisodesUnderWay.at_start(len(self.targets.names))
+        counters = RunningSums(start.counters)
+        products = RunningSums(start.products)
+        for _ in self._of_shard(shard, counters, products):
             pass
-        return Position(places.open, products.open)
+        return EpisodesUnderWay(counters.open, products.open)
 
-    def _of_shard(self, shard: Shard, places: RunningSums, products: RunningSums) -> Iterator[WeightedSteps]:
-        done = 0
+    def _of_shard(self, shard: Shard, counters: RunningSums, products: RunningSums) -> Iterator[WeightedSteps]:
+        rows_done = 0
         for piece in shard.pieces(self.piece_rows):
             count = len(piece.obs)
-            first_clusters = piece.first * clusters_of(piece.episode, done + np.arange(count), shard.index, self.block)
-            done += count
-            ages, clusters = places.before_each_step(piece, np.array([np.ones(count), first_clusters])).astype(np.intp)
+            first_clusters = piece.first * clusters_of(
+                piece.episode, rows_done + np.arange(count), shard.index, self.block_length
+            )
+            rows_done += count
+            ages, clusters = counters.before_each_step(piece, np.array([np.ones(count), first_clusters])).astype(
+                np.intp
+            )
             counted = ages < self.max_steps
             if counted.any():
                 kept = slice(None) if counted.all() else counted
@@ -96,10 +108,10 @@ class Weighting(NamedTuple):
                 yield self._weighted(steps, ages[kept], (clusters + first_clusters)[kept], products)
 
     def of_sample(self, sample: EpisodeSample) -> Iterable[WeightedSteps]:
-        """The same for a sample that is the whole log, and has behaviour probabilities."""
+        """Yield the steps that count of a sample that is the whole log and has behavior probabilities."""
         sample = sample.within(self.max_steps)
-        clusters = sample.clusters[sample.heads]
-        products = RunningSums(Position.at_start(len(self.targets.names)).products)
+        clusters = sample.clusters[sample.first_rows]
+        products = RunningSums(EpisodesUnderWay.at_start(len(self.targets.names)).products)
         for index, steps in enumerate(in_chunks(sample.steps, self.piece_rows)):
             chunk = slice(index * self.piece_rows, (index + 1) * self.piece_rows)
             yield self._weighted(steps, sample.ages[chunk], clusters[chunk], products)
@@ -108,6 +120,7 @@ class Weighting(NamedTuple):
         last = steps.piece.terminated | steps.piece.truncated | (ages == self.max_steps - 1)
         ratios = np.array([importance_ratios(steps, k) for k in range(len(steps.cumulants))])
         discounts = steps.discounts if self.horizon is None else steps.discounts * (ages < self.horizon - 1)
+        # A running product is a running sum of logs. Zeros have no log, so they are counted separately.
         factors = np.vstack([ratios, discounts])
         terms = np.vstack([np.log(np.where(factors > 0, factors, 1)), factors == 0])
         logs, zeros = np.split(products.before_each_step(steps.piece._replace(truncated=last), terms), 2)

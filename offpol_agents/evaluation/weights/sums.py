@@ -12,16 +12,17 @@ from offpol_gym.checks import Array
 
 @dataclass
 class WeightSums(Additive):
-    """w and Γ are as in `WeightedSteps`, R is the cumulant, and T the most steps of an episode that count.
+    """Sums over weighted steps, by age, by cluster and in all.
 
-    A step's *stopping chance* m is Γ(1 - γ′), or Γ in an episode's last step. It sums to 1 over each episode.
+    w and Γ are as in `WeightedSteps`, R is the cumulant, and T is the most steps of an episode that count. A step's
+    *stopping chance* m is Γ(1 - γ′), or Γ in an episode's last step. It sums to 1 over each episode.
     """
 
     # (K, T), by the step's age:
     weight: Array  # Σ w
     squared_weight: Array  # Σ w²
     last_weight: Array  # Σ w over the episodes' last steps
-    last_squared_weight: Array
+    last_squared_weight: Array  # Σ w² over the episodes' last steps
     reward: Array  # Σ wΓR
     mass: Array  # Σ wm
     # (K, CLUSTERS):
@@ -34,15 +35,17 @@ class WeightSums(Additive):
     discounted_steps: Array  # Σ wΓ
     cut_mass: Array  # Σ wΓγ′ over the episodes' last steps
     logged_cut_mass: Array  # the same without w
-    reached_steps: Array  # how many steps start where the target can get to
-    ratio: Array  # Σ ρ over those
-    squared_ratio: Array
-    episodes: Array  # (CLUSTERS,): how many each cluster has
+    reached_steps: Array  # how many steps follow a history that the target could have produced
+    ratio: Array  # Σ ρ over those steps
+    squared_ratio: Array  # Σ ρ² over those steps
+    episodes: Array  # (CLUSTERS,): how many episodes each cluster has
 
     @classmethod
     def of(cls, batch: WeightedSteps, max_steps: int) -> "WeightSums":
+        """Compute the sums over one batch, where `max_steps` is T."""
+
         def by_age(amounts: Array) -> Array:
-            return np.array([sum_by(batch.ages, each, max_steps) for each in amounts])
+            return np.array([sum_by(batch.ages, row, max_steps) for row in amounts])
 
         weights = batch.weights
         squares = np.square(weights)
@@ -74,27 +77,29 @@ class WeightSums(Additive):
     @property
     def normalizers(self) -> Array:
         """(K, T): the sum of all episodes' weights at each age. One that has ended keeps its last weight."""
-        return self.weight + _before(self.last_weight)
+        return self.weight + _sum_over_earlier_ages(self.last_weight)
 
     @property
     def effective_sizes(self) -> Array:
         """(K, T): the effective sample size of those weights."""
-        return _ratio(self.normalizers**2, self.squared_weight + _before(self.last_squared_weight))
+        return _divide_or_zero(
+            self.normalizers**2, self.squared_weight + _sum_over_earlier_ages(self.last_squared_weight)
+        )
 
     def normalized(self, by_age: Array) -> Array:
-        """(K, T) sums over their normalizers, and 0 where no episode has any weight."""
-        return _ratio(by_age, self.normalizers)
+        """Divide (K, T) sums by their normalizers. The result is 0 at ages where no episode has any weight."""
+        return _divide_or_zero(by_age, self.normalizers)
 
     def mean_and_influences(self, by_cluster: Array) -> tuple[float, Array]:
-        """The mean over the episodes of something that was summed by cluster."""
+        """Return the mean per episode of a quantity that was summed by cluster, and each cluster's influence."""
         episodes = self.episodes.sum()
         mean = by_cluster.sum() / episodes
         return float(mean), (by_cluster - mean * self.episodes) / episodes
 
 
-def _before(by_age: Array) -> Array:
+def _sum_over_earlier_ages(by_age: Array) -> Array:
     return np.pad(by_age.cumsum(1)[:, :-1], ((0, 0), (1, 0)))
 
 
-def _ratio(numerator: Array, denominator: Array) -> Array:
+def _divide_or_zero(numerator: Array, denominator: Array) -> Array:
     return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 1e-200)
