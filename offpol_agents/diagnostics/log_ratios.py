@@ -12,7 +12,7 @@ from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
 from offpol_agents.diagnostics.ratios import MAX_UNCOVERED, RATIO_CAP, RatioProblem
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.distributions.binding import from_logs
+from offpol_gym.distributions.log_space import from_logs
 from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
 
 _MIN_STEPS = 100

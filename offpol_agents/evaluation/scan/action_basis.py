@@ -47,7 +47,8 @@ class ActionBasis:
             self._scale = np.ones(len(self.parts))
             pairs = []
         self._check_size(1 + len(self._linear) + len(pairs))
-        interactions = [(i, j) for i, j in itertools.combinations(self._linear, 2) if self.parts[i] != self.parts[j]]
+        all_pairs = itertools.combinations(self._linear.tolist(), 2)
+        interactions = [(i, j) for i, j in all_pairs if self.parts[i] != self.parts[j]]
         if 1 + len(self._linear) + len(pairs) + len(interactions) <= _MAX_TERMS_WITH_INTERACTIONS:
             pairs += interactions
         self._left_factors, self._right_factors = np.array(pairs, dtype=np.intp).reshape(-1, 2).T

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.logs import rows
 from offpol_gym.checks import Array
-from offpol_gym.distributions.binding import from_logs
+from offpol_gym.distributions.log_space import from_logs
 from offpol_gym.predictions.logged_steps import Indices, Steps
 
 Flags = NDArray[np.bool_]
