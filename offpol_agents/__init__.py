@@ -1,4 +1,9 @@
-"""Learners of off-policy predictions, as Gymnasium wrappers. Importing the package registers the envs."""
+"""Off-policy prediction: learners of general value functions (GVFs), logs of experience, and off-policy evaluation.
+
+Each learner, such as `TD`, `GTD` or `ETD`, is a Gymnasium wrapper that learns from the steps that pass through it.
+`Learner` runs the same methods with no env. `record`, `LogWrapper` and `read_log` make and read logs, and `evaluate`
+estimates a target policy's value from one. Importing the package registers the `OffPolicy/` envs.
+"""
 
 import importlib
 from types import ModuleType
@@ -47,7 +52,7 @@ from offpol_agents.wrappers import (
 from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.custom import from_rule
 from offpol_agents.wrappers.log_learners import SAGA, SVRG
-from offpol_agents.wrappers.logs import LogWrapper
+from offpol_agents.wrappers.log_wrapper import LogWrapper
 from offpol_agents.wrappers.loop import run, weight_history
 from offpol_gym import __version__ as __version__
 
@@ -102,7 +107,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> ModuleType:
-    """These load on first use, since two of them need extras."""
+    """Import a public submodule on first use, since `sb3` and `study` need optional dependencies."""
     if name in ("sb3", "study", "vector"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,4 +1,4 @@
-"""Learn predictions from the copies of a Gymnasium vector env."""
+"""Learn predictions from all the sub-environments of a Gymnasium vector env."""
 
 from offpol_agents.sources.vector import VectorLearner
 

@@ -1,4 +1,4 @@
-"""Make a log by following a behaviour policy in an env."""
+"""Record a log in memory, by following a behavior policy in an env."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ import gymnasium as gym
 
 from offpol_agents.logs.log import Log
 from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
-from offpol_agents.sources.action_sampling import actor
-from offpol_agents.sources.logged_behavior import Behavior
+from offpol_agents.sources.action_sampling import action_sampler
+from offpol_agents.sources.logged_behavior import LoggedBehavior
 from offpol_gym import checks
 from offpol_gym.predictions.policies import Policy
 
 
-def check_env(env: Any) -> None:
+def require_single_env(env: object) -> None:
+    """Raise unless this is one Gymnasium env. A vector env is not."""
     if not isinstance(env, gym.Env):
         raise ValueError(f"env must be one Gymnasium env, as from gym.make, got {env!r}")
 
@@ -22,7 +23,7 @@ def check_env(env: Any) -> None:
 def record(
     env: gym.Env[Any, Any], steps: int, seed: int = 0, behavior: Policy | None = None, *, info: InfoKeys = True
 ) -> Log:
-    """Follow a behaviour policy for `steps` steps, and return the log, with the probability of each action.
+    """Record a log by following a behavior policy in an env.
 
     With the same seed, these are the steps that `run` takes.
 
@@ -32,26 +33,37 @@ def record(
 
     Args:
         env: any env with `Discrete`, `Box`, `MultiDiscrete` or `MultiBinary` actions.
+        steps: how many steps to take. The env is reset whenever an episode ends.
+        seed: seeds the env and the choice of actions.
         behavior: probabilities or a distribution, or a function from the observation to either. By default the
-            env's own behaviour, or uniform if it has none.
-        info: the keys of `info` to keep. By default, all that hold a number, a word or an array.
+            env's own behavior policy, or the uniform one if it has none.
+        info: the keys of `info` to keep, or False for none. By default, all that hold a number, a string or an array.
+
+    Returns:
+        The steps, with the behavior policy's probability or density of each action.
     """
-    check_env(env)
-    steps, seed = checks.integer("steps", steps, 1), checks.integer("seed", seed)
-    taken = Steps(env.observation_space, env.action_space, info)
-    stated, uniform = Behavior(behavior, taken.actions), None
-    obs, said = env.reset(seed=seed)
-    act = actor(env, seed)
-    taken.begin(0, obs)
+    require_single_env(env)
+    steps = checks.integer("steps", steps, 1)
+    seed = checks.integer("seed", seed)
+    buffer = Steps(env.observation_space, env.action_space, info)
+    logged_behavior = LoggedBehavior(behavior, buffer.actions)
+    uniform_policy = None  # made only if it is needed, since an unbounded box has none
+
+    obs, env_info = env.reset(seed=seed)
+    sample_action = action_sampler(env, seed)
+    buffer.begin(0, obs)
     for _ in range(steps):
-        if not taken.under_way(0):
-            obs, said = env.reset()
-            taken.begin(0, obs)
-        if (policy := stated.at(obs, said)) is None:
-            policy = uniform = uniform or stated.uniform()  # not sooner, since an unbounded box has none
-        action = act(policy)
-        logged, probability = stated.drawn(policy, action)
-        outcome = env.step(action)
-        taken.add(0, logged, outcome, probability)
-        obs, said = outcome[0], outcome[4]
-    return taken.log()
+        if not buffer.under_way(0):
+            obs, env_info = env.reset()
+            buffer.begin(0, obs)
+        policy = logged_behavior.policy_at(obs, env_info)
+        if policy is None:
+            if uniform_policy is None:
+                uniform_policy = logged_behavior.uniform_policy()
+            policy = uniform_policy
+        action = sample_action(policy)
+        logged_action, probability = logged_behavior.with_probability(policy, action)
+        result = env.step(action)
+        buffer.add(0, logged_action, result, probability)
+        obs, _, _, _, env_info = result
+    return buffer.log()

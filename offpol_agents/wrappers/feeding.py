@@ -6,7 +6,7 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from offpol_agents.sources.consistency.step_records import Outcome
+from offpol_agents.sources.consistency.step_records import ReceivedStep
 from offpol_agents.sources.env_handle import Env
 from offpol_agents.sources.feeder import TransitionFeeder
 from offpol_agents.sources.info_fields import NO_CONTRACT
@@ -77,7 +77,7 @@ class FeedingWrapper(gym.Wrapper[Any, Any, Any, Any]):
         feeder.checks.is_env_checker = self._env_checker.step()
         transition = feeder.advance(0, action, obs, terminated, truncated, info)
         if feeder.checks.records.due((reward,)) and transition:
-            feeder.checks.compare_records([Outcome(0, action, reward)])
+            feeder.checks.compare_records([ReceivedStep(0, action, reward)])
         return result
 
 

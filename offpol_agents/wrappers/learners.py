@@ -1,7 +1,14 @@
-"""The learner classes. Each names its rule; the rules themselves are in `offpol_agents.rules`.
+"""The built-in learner classes.
 
-In the docstrings x = x_t, x′ = x_{t+1}, γ is the discount into S_t and γ′ the one out of it, i is the
-interest in S_t, and zᵨ = ρ_t z.
+A class here is only a signature and a docstring. Its `rule=` is the function that computes its update:
+
+- `offpol_agents/rules/td.py` has TD, emphatic TD, Tree Backup, V-trace, ABTD, and the sums for least squares.
+- `offpol_agents/rules/gradient.py` has the gradient-TD family: GTD, GTD2, HTD, TDRC and their variants.
+- `offpol_agents/rules/auto.py` has AutoTD.
+- `offpol_agents/rules/traces.py` has the eligibility traces and state weightings that they share.
+
+`LearnerWrapper.__init_subclass__` explains the other class keywords. It also adds the notation and the arguments to
+each docstring. `offpol list` prints a docstring's first line, so that line must stand alone.
 """
 
 from __future__ import annotations
@@ -21,6 +28,8 @@ Weighting = Literal["excursion", "emphatic", "alternative-life"]
 
 
 class _OneStepSize(LearnerWrapper):
+    """The signature of the learners that have one set of weights."""
+
     @constructor
     def __init__(
         self,
@@ -36,6 +45,8 @@ class _OneStepSize(LearnerWrapper):
 
 
 class _TwoStepSizes(LearnerWrapper):
+    """The signature of the gradient-TD learners, whose secondary weights have a step size of their own."""
+
     @constructor
     def __init__(
         self,
@@ -53,6 +64,8 @@ class _TwoStepSizes(LearnerWrapper):
 
 
 class _LeastSquares(LearnerWrapper):
+    """The signature of the least-squares learners, which have no step size."""
+
     @constructor
     def __init__(
         self, env: Env, lam: Lambda = 0.0, *, features: Features | None = None, behavior: Policy | None = None
@@ -60,101 +73,127 @@ class _LeastSquares(LearnerWrapper):
 
 
 class TD(_OneStepSize, rule=td.td):
-    """Off-policy TD(λ). Simple and quick, but it can diverge.
+    """Off-policy temporal-difference learning, TD(λ). It is simple and quick, but can diverge.
 
         z ← γλρ_{t−1} z + i x
         w ← w + α δz
 
     Source: Sutton (1988); Precup, Sutton and Singh (2000).
+
+    Update rule: `offpol_agents.rules.td.td`.
     """
 
 
 class AltLifeTD(_OneStepSize, rule=td.alt_life_td, weighting="alternative-life"):
-    """Alternative-life TD(λ), which weights states as the target policy would visit them. Needs episodes.
+    """Alternative-life TD(λ), which weights states as the target policy would visit them. It needs episodes.
 
         m = i · (the product of the episode's earlier ρ)
         z ← γλρ_{t−1} z + m x
         w ← w + α δz
 
     Source: Precup, Sutton and Dasgupta (2001).
+
+    Update rule: `offpol_agents.rules.td.alt_life_td`.
     """
 
 
 class GTD(_TwoStepSizes, rule=gradient.gtd):
-    """GTD(λ), known as TDC at λ = 0: TD with a gradient correction.
+    """Gradient TD(λ): TD with a gradient correction. At λ = 0 it is known as TDC.
 
         z ← γλρ_{t−1} z + m x
         w ← w + α [δz − γ′(1−λ)(h·zᵨ)x′]
         h ← h + ηα [δz − m(h·x)x]
 
     Source: Sutton et al. (2009); Maei (2011).
+
+    Update rule: `offpol_agents.rules.gradient.gtd`.
     """
 
 
 class GTD2(_TwoStepSizes, rule=gradient.gtd2):
-    """GTD2(λ), which descends the MSPBE through h alone.
+    """Gradient TD 2, GTD2(λ), which descends the mean squared projected Bellman error (MSPBE).
 
         z ← γλρ_{t−1} z + m x
         w ← w + α [m(h·x)x − γ′(1−λ)(h·zᵨ)x′]
         h ← h + ηα [δz − m(h·x)x]
 
+    The TD error reaches w only through the secondary weights h.
+
     Source: Sutton et al. (2009).
+
+    Update rule: `offpol_agents.rules.gradient.gtd2`.
     """
 
 
 class HTD(_TwoStepSizes, rule=gradient.htd):
-    """Hybrid TD(λ), which is TD whenever the data are on-policy.
+    """Hybrid TD(λ): a gradient-TD method that reduces to TD whenever the data are on-policy.
 
         z ← γλρ_{t−1} z + m x
         z_b ← γλ z_b + m x
         w ← w + α [δz + (x − γ′x′)((zᵨ − z_b)·h)]
         h ← h + ηα [δz − (x − γ′x′)(z_b·h)]
 
+    z_b is a second eligibility trace, which has no ratios.
+
     Source: Maei (2011); Hackman (2012); White and White (2016).
+
+    Update rule: `offpol_agents.rules.gradient.htd`.
     """
 
 
 class ProximalGTD(_TwoStepSizes, rule=gradient.proximal_gtd):
-    """Proximal GTD(λ): GTD with a mirror-prox step.
+    """Proximal gradient TD(λ): GTD with a mirror-prox step.
 
         (w½, h½) = (w, h) + GTD's step at (w, h)
         (w, h) ← (w, h) + GTD's step at (w½, h½)
 
     Source: Mahadevan et al. (2014); Liu et al. (2015).
+
+    Update rule: `offpol_agents.rules.gradient.proximal_gtd`.
     """
 
 
 class ProximalGTD2(_TwoStepSizes, rule=gradient.proximal_gtd2):
-    """Proximal GTD2(λ): GTD2 with a mirror-prox step.
+    """Proximal gradient TD 2: GTD2(λ) with a mirror-prox step.
 
         (w½, h½) = (w, h) + GTD2's step at (w, h)
         (w, h) ← (w, h) + GTD2's step at (w½, h½)
 
     Source: Mahadevan et al. (2014); Liu et al. (2015).
+
+    Update rule: `offpol_agents.rules.gradient.proximal_gtd2`.
     """
 
 
 class ETD(_OneStepSize, rule=td.etd, weighting="emphatic"):
-    """Emphatic TD(λ): stable with one set of weights.
+    """Emphatic TD(λ), which is stable off-policy with only one set of weights.
 
         F ← ρ_{t−1} γ F + i
         m = λi + (1−λ)F
         z ← γλρ_{t−1} z + m x
         w ← w + α δz
 
+    F is the follow-on trace, and m is the emphasis.
+
     Source: Sutton, Mahmood and White (2016).
+
+    Update rule: `offpol_agents.rules.td.etd`.
     """
 
 
 class ETDBeta(LearnerWrapper, rule=td.etd_beta, weighting="emphatic"):
-    """Emphatic TD(λ, β), which is TD at β = 0 and ETD at β = γ.
+    """Emphatic TD(λ, β), whose follow-on trace decays by β. It is TD at β = 0 and ETD at β = γ.
 
         F ← ρ_{t−1} β F + i, or F ← i where γ = 0
         m = λi + (1−λ)F
         z ← γλρ_{t−1} z + m x
         w ← w + α δz
 
+    F is the follow-on trace, and m is the emphasis.
+
     Source: Hallak, Tamar, Munos and Mannor (2016).
+
+    Update rule: `offpol_agents.rules.td.etd_beta`.
     """
 
     @constructor
@@ -173,22 +212,26 @@ class ETDBeta(LearnerWrapper, rule=td.etd_beta, weighting="emphatic"):
 
 
 class TreeBackup(_OneStepSize, rule=td.tree_backup, decay=traces.tree_backup_decay):
-    """Tree Backup(λ) for state values, with no ratios in its trace.
+    """Tree Backup(λ) for state values, whose trace has no importance sampling ratios.
 
         z ← γλπ_{t−1} z + i x
         w ← w + α δz
 
     Source: Precup, Sutton and Singh (2000).
+
+    Update rule: `offpol_agents.rules.td.tree_backup`.
     """
 
 
 class VTrace(LearnerWrapper, rule=td.vtrace, decay=traces.vtrace_decay):
-    """V-trace(λ), which caps the ratios.
+    """V-trace(λ): TD(λ) with truncated importance sampling ratios.
 
         z ← γλ min(c_bar, ρ_{t−1}) z + i x
         w ← w + α δz, with min(rho_bar, ρ_t) for ρ_t
 
     Source: Espeholt et al. (2018).
+
+    Update rule: `offpol_agents.rules.td.vtrace`.
     """
 
     @constructor
@@ -208,7 +251,7 @@ class VTrace(LearnerWrapper, rule=td.vtrace, decay=traces.vtrace_decay):
 
 
 class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
-    """ABTD(ζ): action-dependent bootstrapping.
+    """Action-dependent bootstrapping TD, ABTD(ζ), whose trace has no importance sampling ratios.
 
         ψ = 2ζψ_0 + max(0, 2ζ − 1)(ψ_max − 2ψ_0)
         ν = min(ψ, 1 / max(b, π))
@@ -216,6 +259,8 @@ class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
         w ← w + α δz
 
     Source: Mahmood, Yu and Sutton (2017); for state values, Ghiassian et al. (2018).
+
+    Update rule: `offpol_agents.rules.td.abtd`.
     """
 
     @constructor
@@ -235,13 +280,17 @@ class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
 
 
 class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abtd_decay):
-    """ABTD(ζ) with the gradient correction that makes it stable.
+    """Gradient action-dependent bootstrapping TD: ABTD(ζ) with a correction that makes it stable.
 
         z ← γ ν_{t−1} π_{t−1} z + i x
         w ← w + α [δz − γ′(1 − ν_t b_t)(h·zᵨ)x′]
         h ← h + ηα [δz − i(h·x)x]
 
+    ν is as in `ABTD`.
+
     Source: the appendix of Ghiassian et al. (2018).
+
+    Update rule: `offpol_agents.rules.gradient.gradient_abtd`.
     """
 
     @constructor
@@ -262,13 +311,15 @@ class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abt
 
 
 class GradientTreeBackup(LearnerWrapper, rule=gradient.gradient_tree_backup, decay=traces.tree_backup_decay):
-    """Gradient Tree Backup(λ): Tree Backup's fixed point, reached stably by GTD2's steps.
+    """Gradient Tree Backup(λ), which reaches Tree Backup's fixed point stably, by GTD2's steps.
 
         z ← γλπ_{t−1} z + i x
         w ← w + α [i(h·x)x − γ′(1 − λ b_t)(h·zᵨ)x′]
         h ← h + ηα [δz − i(h·x)x]
 
     Source: Touati, Bacon, Precup and Vincent (2018), here for state values.
+
+    Update rule: `offpol_agents.rules.gradient.gradient_tree_backup`.
     """
 
     @constructor
@@ -287,13 +338,15 @@ class GradientTreeBackup(LearnerWrapper, rule=gradient.gradient_tree_backup, dec
 
 
 class TDRC(LearnerWrapper, rule=gradient.tdrc):
-    """TD with regularised corrections: GTD with h pulled toward 0.
+    """TD with regularized corrections: GTD(λ) with its secondary weights pulled toward 0.
 
         z ← γλρ_{t−1} z + m x
         w ← w + α [δz − γ′(1−λ)(h·zᵨ)x′]
         h ← h + ηα [δz − m(h·x)x − m · regularization · h]
 
     Source: Ghiassian, Patterson, Garg, Gupta, White and White (2020).
+
+    Update rule: `offpol_agents.rules.gradient.tdrc`.
     """
 
     @constructor
@@ -314,7 +367,7 @@ class TDRC(LearnerWrapper, rule=gradient.tdrc):
 
 
 class AutoTD(LearnerWrapper, rule=auto.auto_td, decay=None):
-    """Off-policy TD(λ) with no step size to choose. It has no proof of convergence.
+    """Automatic TD(λ), which sets its own step sizes. It has no proof of convergence.
 
     In outline, with a fast iterate u, a step size α_j for each feature, and N steps so far:
 
@@ -324,6 +377,8 @@ class AutoTD(LearnerWrapper, rule=auto.auto_td, decay=None):
         w ← w + (4 / N)(u − w), and faster while errors share a sign
 
     Source: this project. docs/auto.md says where its ideas come from.
+
+    Update rule: `offpol_agents.rules.auto.auto_td`.
     """
 
     @constructor
@@ -340,24 +395,33 @@ class AutoTD(LearnerWrapper, rule=auto.auto_td, decay=None):
 
 
 class LSTD(_LeastSquares, rule=td.sum_td, weighting="excursion", correction="full"):
-    """Least squares with TD's trace. It solves only when its weights are read.
+    """Least-squares TD(λ), which solves for TD's fixed point on the data so far.
 
         A ← A + zᵨ(x − γ′x′)ᵀ
         b ← b + R zᵨ
         w = the solution of Aw = b with least norm
 
+    It solves only when its weights are read. The trace is that of `TD`, and this b is a vector, not the behavior.
+
     Source: Bradtke and Barto (1996); Boyan (1999).
+
+    Update rule: `offpol_agents.rules.td.sum_td`.
     """
 
 
 class LSETD(LearnerWrapper, rule=td.sum_td, weighting="emphatic", correction="full"):
-    """Least squares with ETD's trace, or ETDBeta's if given a β. It solves only when its weights are read.
+    """Least-squares emphatic TD(λ), which solves for ETD's fixed point on the data so far.
 
         A ← A + zᵨ(x − γ′x′)ᵀ
         b ← b + R zᵨ
         w = the solution of Aw = b with least norm
 
+    It solves only when its weights are read. The trace is that of `ETD`, or of `ETDBeta` if `beta` is given. This b is
+    a vector, not the behavior.
+
     Source: Ghiassian et al. (2018).
+
+    Update rule: `offpol_agents.rules.td.sum_td`.
     """
 
     @constructor
@@ -373,17 +437,23 @@ class LSETD(LearnerWrapper, rule=td.sum_td, weighting="emphatic", correction="fu
 
 
 class LSAltTD(_LeastSquares, rule=td.sum_td, weighting="alternative-life", correction="full"):
-    """Least squares with AltLifeTD's trace. It solves only when its weights are read.
+    """Least-squares alternative-life TD(λ), which solves for AltLifeTD's fixed point on the data so far.
 
         A ← A + zᵨ(x − γ′x′)ᵀ
         b ← b + R zᵨ
         w = the solution of Aw = b with least norm
 
+    It solves only when its weights are read. The trace is that of `AltLifeTD`, and this b is a vector, not the
+    behavior.
+
     Source: Ghiassian et al. (2018).
+
+    Update rule: `offpol_agents.rules.td.sum_td`.
     """
 
 
+# The learners and the baselines that Ghiassian et al. (2018) compare, and then the others.
 PAPER_LEARNERS = (TD, AltLifeTD, GTD, GTD2, HTD, ProximalGTD, ProximalGTD2, ETD, ETDBeta, TreeBackup, VTrace, ABTD)
 BASELINES = (LSTD, LSETD, LSAltTD)
-_FURTHER = (GradientABTD, GradientTreeBackup, TDRC, AutoTD)
-LEARNERS: tuple[type[LearnerWrapper], ...] = (*PAPER_LEARNERS, *_FURTHER, *BASELINES)
+_OTHER_LEARNERS = (GradientABTD, GradientTreeBackup, TDRC, AutoTD)
+LEARNERS: tuple[type[LearnerWrapper], ...] = (*PAPER_LEARNERS, *_OTHER_LEARNERS, *BASELINES)

@@ -1,4 +1,4 @@
-"""The ordinary reset/step loop, seeded throughout."""
+"""Run a learner under the behavior policy: the ordinary loop of `reset` and `step`, seeded throughout."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from offpol_agents.core.expected_updates import empty_history
 from offpol_agents.core.linear_model import EARLY
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.diagnostics.mismatch import MismatchTest
-from offpol_agents.sources.action_sampling import actor
+from offpol_agents.sources.action_sampling import action_sampler
 from offpol_agents.wrappers.base import Env, LearnerWrapper
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -18,7 +18,7 @@ from offpol_gym.wrapper_utils import layers
 
 
 def learner_in(env: Env) -> LearnerWrapper:
-    """The outermost learner around an env."""
+    """Find the outermost learner among an env's wrappers, or raise if there is none."""
     for layer in reversed(layers(env)):
         if isinstance(layer, LearnerWrapper):
             return layer
@@ -26,27 +26,34 @@ def learner_in(env: Env) -> LearnerWrapper:
 
 
 def follow_behavior(env: Env, seed: int) -> Iterator[None]:
-    """Reset the env now, then take one step of the behaviour for each item drawn."""
+    """Reset an env that has a learner, and return an endless iterator. Each `next` takes one step of the behavior."""
     problem = learner_in(env).learner.core.problem
+    # Start the mismatch tests afresh. A seed that is used twice repeats its actions, which would look like a mismatch.
     for layer in layers(env):
-        if isinstance(layer, LearnerWrapper):  # a seed used twice repeats its actions, which would look like a mismatch
+        if isinstance(layer, LearnerWrapper):
             layer.learner.core.problem.mismatch = MismatchTest()
     return behavior_steps(env, problem, seed)
 
 
 def behavior_steps(env: Env, problem: PredictionProblem, seed: int) -> Iterator[None]:
-    """`follow_behavior`, for an env in any `FeedingWrapper`. `problem` is that wrapper's, and holds the behavior."""
+    """Do as `follow_behavior` does, for an env in any `FeedingWrapper`.
+
+    Args:
+        env: the wrapped env. It is reset at once, and again whenever an episode ends.
+        problem: that wrapper's. It has the behavior policy of the current state.
+        seed: seeds the env and the choice of actions.
+    """
     seed = checks.integer("seed", seed)
     env.reset(seed=seed)
-    act = actor(env, seed)
+    sample_action = action_sampler(env, seed)
 
     def steps() -> Iterator[None]:
         while True:
             position = problem.positions.get(0)
-            if position is None or position.behavior is None:
+            if position is None or position.behavior is None:  # as after `load`
                 env.reset()
                 continue
-            _, _, terminated, truncated, _ = env.step(act(position.behavior))
+            _, _, terminated, truncated, _ = env.step(sample_action(position.behavior))
             if terminated or truncated:
                 env.reset()
             yield
@@ -55,18 +62,25 @@ def behavior_steps(env: Env, problem: PredictionProblem, seed: int) -> Iterator[
 
 
 def run(env: Env, steps: int, seed: int = 0) -> Array:
-    """Follow the behaviour policy for `steps` steps, and return the value error before each.
-
-    The errors are the outermost learner's. They are NaN if the env has no task to measure against.
+    """Train a learner by following the behavior policy, and return its learning curve.
 
     >>> import gymnasium as gym, offpol_agents
     >>> env = offpol_agents.ETD(gym.make("OffPolicy/Collision-v0"), alpha=2**-8)
     >>> errors = offpol_agents.run(env, 2000, seed=0)
     >>> bool(errors[-1] < errors[0])
     True
+
+    Args:
+        env: an env wrapped in a learner. If there are several, all learn, and the outermost is measured.
+        steps: how many steps to take. The env is reset at the start, and whenever an episode ends.
+        seed: seeds the env and the choice of actions.
+
+    Returns:
+        The value error before each step. It is NaN if the env has no task to measure against.
     """
     errors = np.full(checks.integer("steps", steps), np.nan)
-    learner, stepper = learner_in(env).learner, follow_behavior(env, seed)
+    learner = learner_in(env).learner
+    stepper = follow_behavior(env, seed)
     for step in range(len(errors)):
         if learner.task is not None:
             errors[step] = learner.value_error()
@@ -77,20 +91,29 @@ def run(env: Env, steps: int, seed: int = 0) -> Array:
 
 
 def weight_history(env: Env, steps: int, seed: int = 0, every: int = 1) -> Array:
-    """Take the steps that `run` would, and return the outermost learner's weights along the way.
-
-    Row i of the (steps // every + 1, K, d) result is after i × every steps. Diverged weights are infinite.
+    """Train a learner on the steps that `run` would take, and return its weights along the way.
 
     >>> import gymnasium as gym, offpol_agents
     >>> env = offpol_agents.TD(gym.make("OffPolicy/Baird-v0"), alpha=0.01)
     >>> offpol_agents.weight_history(env, 100, every=10).shape
     (11, 1, 8)
+
+    Args:
+        env: an env wrapped in a learner. If there are several, all learn, and the outermost's weights are returned.
+        steps: how many steps to take.
+        seed: seeds the env and the choice of actions.
+        every: the number of steps between rows of the result.
+
+    Returns:
+        The (steps // every + 1, K, d) weights. Row i is after i × every steps. Diverged weights are infinite.
     """
-    steps, every = checks.integer("steps", steps), checks.integer("every", every, 1)
-    core, stepper = learner_in(env).learner.core, follow_behavior(env, seed)
+    steps = checks.integer("steps", steps)
+    every = checks.integer("every", every, 1)
+    core = learner_in(env).learner.core
+    stepper = follow_behavior(env, seed)
     history = empty_history(core.problem.require_shape(), steps, every)
     for step in range(steps + 1):
-        if step:
+        if step > 0:
             next(stepper)
         if step % every == 0:
             weights = core.weights(quietly=core.steps < EARLY)

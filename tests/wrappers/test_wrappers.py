@@ -1,7 +1,9 @@
 import copy
 import inspect
 import pickle
+import pkgutil
 import random
+import re
 import tracemalloc
 import warnings
 
@@ -14,6 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import offpol_agents as agents
 from offpol_agents import ETD, GTD, TD, run
 from offpol_agents.wrappers import LEARNERS
+from offpol_agents.wrappers.log_learners import FROM_LOG
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import arguments, make, play
@@ -49,6 +52,12 @@ def test_help_shows_the_arguments_rule_and_source(learner):
     for name, parameter in inspect.signature(learner.__init__).parameters.items():
         assert parameter.kind is not parameter.VAR_KEYWORD
         assert name == "self" or f"\n    {name}: " in learner.__doc__
+
+
+@pytest.mark.parametrize("learner", [*LEARNERS, *FROM_LOG])
+def test_help_says_where_the_rule_is(learner):
+    path = re.search(r"Update rule: `(.+?)`", learner.__doc__)[1]
+    assert pkgutil.resolve_name(path) is learner.method.rule
 
 
 def test_run_is_the_ordinary_loop_and_leaves_global_randomness_alone():

@@ -12,7 +12,7 @@ from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, Covera
 from offpol_agents.diagnostics.ratios import Probe
 from offpol_agents.sources.consistency import step_records
 from offpol_agents.sources.consistency.pole_model import PoleModelCheck, is_quadratic
-from offpol_agents.sources.consistency.step_records import Outcome, StepRecordCheck
+from offpol_agents.sources.consistency.step_records import ReceivedStep, StepRecordCheck
 from offpol_agents.sources.consistency.tabular_model import TabularModelCheck
 from offpol_agents.sources.env_handle import EnvHandle
 from offpol_agents.sources.info_fields import Info
@@ -117,9 +117,9 @@ class ConsistencyChecks:
             reason += ". Put that wrapper outside the learner, or pass features="
         self._problem.drop_task(reason)
 
-    def compare_records(self, outcomes: Sequence[Outcome]) -> None:
+    def compare_records(self, steps: Sequence[ReceivedStep]) -> None:
         """Compare the steps that reached the learner with the records of the layer that wrote `info`."""
-        changes = self.records.changes(outcomes)
+        changes = self.records.changes(steps)
         if step_records.ACTIONS in changes:
             self._drop_task("the actions")
             self.warn_changed_actions()

@@ -1,100 +1,60 @@
-"""The probabilities with which each kind of model chooses `Discrete` actions."""
+"""The probabilities with which SB3 models choose `Discrete` actions. There are n observations and A actions."""
 
-import contextlib
-import sys
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import torch
-from stable_baselines3 import DQN
-from stable_baselines3.common.policies import ActorCriticPolicy
+from numpy.typing import NDArray
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.policies import BasePolicy
 
+from offpol_agents.sources.sb3 import algorithms
+from offpol_agents.sources.sb3.algorithms import StepLocals
 from offpol_gym.checks import Array
-from offpol_gym.distributions import actions_of
 
 
-def _is_contrib(model: Any, name: str) -> bool:
-    """Whoever has such a model has imported sb3-contrib, so we need not."""
-    return isinstance(model, getattr(sys.modules.get("sb3_contrib"), name, ()))
+def latest_probabilities(model: BaseAlgorithm, step_locals: StepLocals) -> Array:
+    """The (n, A) probabilities from which the model chose its latest actions. It must not have trained since."""
+    observations = algorithms.last_observations(model)
+    if algorithms.is_epsilon_greedy(model):
+        if algorithms.is_warming_up(model):
+            num_actions = model.action_space.n  # type: ignore[attr-defined]
+            return np.full((model.n_envs, num_actions), 1 / num_actions)
+        return action_probabilities(model.policy, observations, model.exploration_rate)
+
+    extra_inputs: tuple[object, ...] = ()
+    if algorithms.is_masked(model):
+        extra_inputs = (step_locals["action_masks"],)
+    elif algorithms.is_recurrent(model):
+        lstm_states = vars(model)["_last_lstm_states"]  # sb3-contrib has no public name for them
+        extra_inputs = (lstm_states.pi, step_locals["episode_starts"])
+    return action_probabilities(model.policy, observations, None, extra_inputs)
 
 
-def is_epsilon_greedy(model: Any) -> bool:
-    return isinstance(model, DQN) or _is_contrib(model, "QRDQN")
+def action_probabilities(
+    policy: BasePolicy, observations: Any, epsilon: float | None, extra_inputs: tuple[object, ...] = ()
+) -> Array:
+    """Run a policy's network, and return its (n, A) probabilities.
 
-
-def is_recurrent(model: Any) -> bool:
-    return _is_contrib(model, "RecurrentPPO")
-
-
-def is_masked(model: Any) -> bool:
-    return _is_contrib(model, "MaskablePPO")
-
-
-def is_on_policy(model: Any) -> bool:
-    return isinstance(getattr(model, "policy", None), ActorCriticPolicy) or is_masked(model)
-
-
-def has_array_actions(model: Any) -> bool:
-    return hasattr(model, "action_space") and not isinstance(actions_of(model.action_space), range)
-
-
-def warming_up(model: Any) -> bool:
-    """Whether an off-policy model's latest action was uniform, as a callback sees the count of steps."""
-    return model.num_timesteps - model.n_envs < model.learning_starts
-
-
-@contextlib.contextmanager
-def evaluating(policy: Any) -> Iterator[None]:
-    """As when it chooses actions: no gradients, and no dropout."""
-    training = policy.training
-    if training:
-        policy.set_training_mode(False)
-    try:
-        with torch.no_grad():
-            yield
-    finally:
-        if training:
-            policy.set_training_mode(True)
-
-
-def check_model(model: Any) -> None:
-    if not (is_epsilon_greedy(model) or is_on_policy(model)):
-        raise ValueError(
-            "model must be a PPO, A2C or DQN, or sb3-contrib's TRPO, QRDQN, MaskablePPO or RecurrentPPO, "
-            f"got {type(model).__name__}"
-        )
-
-
-def last_observations(model: Any) -> Any:
-    """What the network saw when it last chose actions, until the step is stored."""
-    return model._last_obs  # noqa: SLF001 (SB3 has no public name for it)
-
-
-def latest_distributions(model: Any, step: dict[str, Any]) -> Array:
-    """(n, A) probabilities at the step just taken, whose locals are `step`. The model has not trained since."""
-    if is_epsilon_greedy(model):
-        if warming_up(model):
-            return np.full((model.n_envs, model.action_space.n), 1 / model.action_space.n)
-        return action_probabilities(model.policy, last_observations(model), model.exploration_rate)
-    context: tuple[Any, ...] = ()
-    if is_masked(model):
-        context = (step["action_masks"],)
-    elif is_recurrent(model):
-        context = model._last_lstm_states.pi, step["episode_starts"]  # noqa: SLF001
-    return action_probabilities(model.policy, last_observations(model), None, context)
-
-
-def action_probabilities(policy: Any, obs: Any, epsilon: float | None, context: tuple[Any, ...] = ()) -> Array:
-    """(n, A) probabilities for observations as the network sees them. `epsilon` is None unless it is ε-greedy."""
-    with evaluating(policy):
-        tensor, _ = policy.obs_to_tensor(obs)
+    Args:
+        policy: the network.
+        observations: one or a batch, as the network sees them.
+        epsilon: the exploration rate if the policy is ε-greedy, and otherwise None.
+        extra_inputs: what a masked or a recurrent policy needs besides the observations.
+    """
+    with algorithms.evaluation_mode(policy):
+        tensor, _ = policy.obs_to_tensor(observations)
         if epsilon is not None:
-            return epsilon_greedy(policy(tensor).cpu().numpy(), policy.action_space.n, epsilon)
-        found = policy.get_distribution(tensor, *context)
-        logits = (found[0] if isinstance(found, tuple) else found).distribution.logits
+            greedy_actions = policy(tensor).cpu().numpy()
+            return epsilon_greedy(greedy_actions, policy.action_space.n, epsilon)  # type: ignore[attr-defined]
+        distribution = policy.get_distribution(tensor, *extra_inputs)  # type: ignore[operator]
+        if isinstance(distribution, tuple):  # a recurrent policy also returns its next hidden state
+            distribution = distribution[0]
+        logits = distribution.distribution.logits
         return torch.softmax(logits.cpu().double(), dim=1).numpy()
 
 
-def epsilon_greedy(best: Any, actions: int, epsilon: float) -> Array:
-    return epsilon / actions + (1 - epsilon) * (np.arange(actions) == best[:, None])
+def epsilon_greedy(greedy_actions: NDArray[np.integer], num_actions: int, epsilon: float) -> Array:
+    """The (n, A) probabilities of the ε-greedy policy with these n greedy actions."""
+    is_greedy = np.arange(num_actions) == greedy_actions[:, None]
+    return epsilon / num_actions + (1 - epsilon) * is_greedy

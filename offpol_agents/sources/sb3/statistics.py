@@ -1,4 +1,4 @@
-"""Recent TD errors and ratios, for SB3's logger."""
+"""Statistics of recent TD errors and importance sampling ratios, for SB3's logger."""
 
 from collections import deque
 from typing import NamedTuple
@@ -9,51 +9,69 @@ from offpol_agents import signals
 from offpol_agents.core.learner import Learner
 from offpol_agents.sources.feeder import FedTransition
 
-_WINDOW = 512
+_WINDOW = 512  # the transitions that a summary covers
 _BATCH = 16
 
 
-class _Sums(NamedTuple):
-    counted: int
-    squared_errors: float
-    ratios: float
-    largest_ratio: float
+class _BatchTotals(NamedTuple):
+    """Totals over a batch of transitions. The count and the sums cover only the predictions with interest in each."""
+
+    num_terms: int
+    squared_error_sum: float
+    rho_sum: float
+    rho_max: float
 
 
-class Statistics:
-    """Transitions are reduced in small batches, so a TD error uses weights at most 16 steps newer."""
+class RecentStatistics:
+    """TD errors and ratios over a sliding window of transitions.
+
+    Transitions are reduced to totals in small batches, so a TD error uses weights at most 16 steps newer than itself.
+    """
 
     def __init__(self) -> None:
         self._pending: list[FedTransition] = []
-        self._batches: deque[_Sums] = deque(maxlen=_WINDOW // _BATCH)
+        self._batches: deque[_BatchTotals] = deque(maxlen=_WINDOW // _BATCH)
 
-    def add(self, learner: Learner, step: FedTransition) -> None:
-        self._pending.append(step)
+    def add(self, learner: Learner, transition: FedTransition) -> None:
+        """Take in a transition that `learner` has just learned from."""
+        self._pending.append(transition)
         if len(self._pending) == _BATCH:
-            self._reduce(learner)
+            self._reduce_pending(learner)
 
     @np.errstate(all="ignore")
-    def _reduce(self, learner: Learner) -> None:
-        steps, self._pending = self._pending, []
-        now = np.array([step.signals for step in steps]).swapaxes(0, 1)
-        ends = [step.x for step in steps] + [step.x if step.x_next is None else step.x_next for step in steps]
-        before, after = learner.core.store.values(ends).reshape(2, len(steps), -1)
-        errors = now[signals.REWARD] + now[signals.DISCOUNT] * after - before
-        counted, rho = now[signals.INTEREST] > 0, now[signals.RHO]
-        self._batches.append(_Sums(counted.sum(), (errors[counted] ** 2).sum(), rho[counted].sum(), rho.max()))
+    def _reduce_pending(self, learner: Learner) -> None:
+        transitions = self._pending
+        self._pending = []
+        # Each signal is then an array with a row for each transition and a column for each prediction.
+        batch_signals = np.array([transition.signals for transition in transitions]).swapaxes(0, 1)
+        xs = [transition.x for transition in transitions]
+        # On termination the discount is 0, so any features will do for x′.
+        next_xs = [transition.x if transition.x_next is None else transition.x_next for transition in transitions]
+        values, next_values = learner.core.store.values(xs + next_xs).reshape(2, len(transitions), -1)
+        td_errors = batch_signals[signals.REWARD] + batch_signals[signals.DISCOUNT] * next_values - values
+        has_interest = batch_signals[signals.INTEREST] > 0
+        rho = batch_signals[signals.RHO]
+        totals = _BatchTotals(
+            num_terms=has_interest.sum(),
+            squared_error_sum=(td_errors[has_interest] ** 2).sum(),
+            rho_sum=rho[has_interest].sum(),
+            rho_max=rho.max(),
+        )
+        self._batches.append(totals)
 
     def summary(self, learner: Learner) -> dict[str, float]:
-        """Over the last 512 transitions or so, and the predictions with interest in each."""
-        figures, batches = {}, self._batches
+        """Those of `rho_mean`, `rho_max`, `td_error` (a root mean square) and `value_error` that can be computed."""
+        batches = self._batches
         if self._pending and not batches:
-            self._reduce(learner)
+            self._reduce_pending(learner)
+        summary = {}
         if batches:
-            counted = max(sum(batch.counted for batch in batches), 1)
-            figures["rho_mean"] = sum(batch.ratios for batch in batches) / counted
-            figures["rho_max"] = max(batch.largest_ratio for batch in batches)
+            num_terms = max(sum(batch.num_terms for batch in batches), 1)
+            summary["rho_mean"] = sum(batch.rho_sum for batch in batches) / num_terms
+            summary["rho_max"] = max(batch.rho_max for batch in batches)
             if not learner.core.method.least_squares:  # which keeps no running weights to take a TD error from
-                mean_square = sum(batch.squared_errors for batch in batches) / counted
-                figures["td_error"] = np.inf if learner.diverged else mean_square**0.5
+                mean_square = sum(batch.squared_error_sum for batch in batches) / num_terms
+                summary["td_error"] = np.inf if learner.diverged else mean_square**0.5
         if learner.task is not None:
-            figures["value_error"] = learner.value_error()
-        return {name: float(value) for name, value in figures.items()}
+            summary["value_error"] = learner.value_error()
+        return {name: float(value) for name, value in summary.items()}

@@ -1,6 +1,7 @@
-"""See what the envs really got and returned, beneath SB3's `VecEnvWrapper`s.
+"""Record what the envs really received and returned, beneath SB3's `VecEnvWrapper`s.
 
-`VecNormalize` clips observations and overwrites the terminal one, so it can't be undone from outside.
+A callback sees only the outermost wrapper's results, and those can't always be undone: `VecNormalize` clips
+observations, and overwrites the terminal one.
 """
 
 import copy
@@ -8,22 +9,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import NDArray
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.vec_env import VecEnv
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvObs, VecEnvStepReturn
 
-from offpol_agents.sources.sb3.array_policies import held_by
-from offpol_agents.sources.sb3.discrete_policies import last_observations
-from offpol_agents.sources.sb3.vec_wrappers import own_observations
+from offpol_agents.sources.sb3.algorithms import last_observations
+from offpol_agents.sources.sb3.array_policies import ActionDist, TorchDistribution, torch_distribution_of
+from offpol_agents.sources.sb3.vec_wrappers import unwrapped_observations
+
+_ATTRIBUTE = "offpol_recorder"  # where an unwrapped `VecEnv` keeps its recorder
 
 
 class EnvState(NamedTuple):
-    """Where a copy stands."""
+    """The state that one env is in, and from which it will take its next step."""
 
     obs: Any
     info: dict[str, Any]
-    fresh: bool  # it has just been reset
+    was_reset: bool  # this is an episode's first state
 
 
 class StepResult(NamedTuple):
-    """Where a copy's step led, before any reset."""
+    """What one env's step returned, before any automatic reset."""
 
     obs: Any
     terminated: bool
@@ -31,74 +38,112 @@ class StepResult(NamedTuple):
     info: dict[str, Any]
 
 
-def _row(batch: Any, i: int) -> Any:
-    if isinstance(batch, dict):
-        return {key: _row(value, i) for key, value in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(_row(part, i) for part in batch)
-    return batch[i].copy()
-
-
 class VecEnvRecorder:
-    """Records the latest `reset` or `step` of the innermost `VecEnv`, and changes nothing that they return."""
+    """Records the latest `reset` or `step` of an unwrapped `VecEnv`, and changes nothing that they return.
 
-    def __init__(self, base: Any, observations: Any) -> None:
-        self.base, self._reset, self._step_async, self._step_wait = base, base.reset, base.step_async, base.step_wait
-        self._discrete = isinstance(base.action_space, spaces.Discrete)
-        self.clock = 0  # counts resets and steps, so that a reader can tell when it has missed one
-        self.places: list[EnvState] = []
-        self.moves: list[StepResult] = []
+    It puts its own `reset`, `step_async` and `step_wait` in place of the env's. Get one with `of`, so that all
+    callbacks share it. Each list below has an entry for each env, and is replaced and not changed, so it can be kept.
+
+    Args:
+        base_env: the unwrapped `VecEnv`.
+        observations: those of the reset that it has just had, or None if they are not known.
+
+    Attributes:
+        num_calls: counts resets and steps, so that a callback can tell when it has missed one.
+        states: where the envs are now. It is empty while that is not known.
+        actions: what the envs received on the latest step.
+        rewards: their rewards on that step.
+        results: the rest of what they returned.
+        action_dist: the model's, if its actions are arrays. The callback sets this.
+        torch_distribution: the distribution that `action_dist` had when the latest actions were sent.
+    """
+
+    def __init__(self, base_env: VecEnv, observations: VecEnvObs | None) -> None:
+        self.base_env = base_env
+        self.num_calls = 0
+        self.states: list[EnvState] = []
         self.actions: list[Any] = []
         self.rewards: list[float] = []
-        self.sampler: Any = None  # the model's, if its actions are arrays
-        self.held: Any = None  # what it drew the latest actions from
-        base.reset, base.step_async, base.step_wait = self.reset, self.step_async, self.step_wait
-        self._started(observations)
+        self.results: list[StepResult] = []
+        self.action_dist: ActionDist | None = None
+        self.torch_distribution: TorchDistribution = None
+        self._has_discrete_actions = isinstance(base_env.action_space, spaces.Discrete)
+
+        self._env_reset = base_env.reset
+        self._env_step_async = base_env.step_async
+        self._env_step_wait = base_env.step_wait
+        base_env.reset = self.reset  # type: ignore[method-assign]
+        base_env.step_async = self.step_async  # type: ignore[method-assign]
+        base_env.step_wait = self.step_wait  # type: ignore[method-assign]
+        self._record_reset(observations)
 
     @classmethod
-    def on(cls, model: Any) -> "VecEnvRecorder":
+    def of(cls, model: BaseAlgorithm) -> "VecEnvRecorder":
+        """The recorder of a training model's envs. It is installed on the first call."""
         env = model.get_env()
+        assert env is not None
         attributes = vars(env.unwrapped)
-        if "offpol_tap" not in attributes:
-            just_reset = model.num_timesteps == 0  # by learn()
-            observations = own_observations(env, last_observations(model)) if just_reset else None
-            attributes["offpol_tap"] = cls(env.unwrapped, observations)
-        return attributes["offpol_tap"]
+        if _ATTRIBUTE not in attributes:
+            was_reset = model.num_timesteps == 0  # by learn()
+            observations = unwrapped_observations(env, last_observations(model)) if was_reset else None
+            attributes[_ATTRIBUTE] = cls(env.unwrapped, observations)
+        return attributes[_ATTRIBUTE]
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "sampler": None, "held": None}
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the model's PyTorch objects, so that the env can still be copied and pickled."""
+        return {**vars(self), "action_dist": None, "torch_distribution": None}
 
-    def _started(self, observations: Any) -> None:
+    def _record_reset(self, observations: VecEnvObs | None) -> None:
         if observations is not None:
-            self.places = [EnvState(_row(observations, i), info, True) for i, info in enumerate(self.base.reset_infos)]
+            self.states = [
+                EnvState(_observation_of(observations, env_index), info, was_reset=True)
+                for env_index, info in enumerate(self.base_env.reset_infos)
+            ]
 
-    def reset(self) -> Any:
-        observations = self._reset()
-        self.clock += 1
-        self._started(observations)
+    def reset(self) -> VecEnvObs:
+        """Reset the envs, and record their first states."""
+        observations = self._env_reset()
+        self.num_calls += 1
+        self._record_reset(observations)
         return observations
 
-    def step_async(self, actions: Any) -> None:
-        if self._discrete:
+    def step_async(self, actions: NDArray[Any]) -> None:
+        """Record the actions, and send them to the envs."""
+        if self._has_discrete_actions:
             self.actions = np.asarray(actions).ravel().tolist()
         else:
-            self.actions = [np.array(actions[i]) for i in range(len(actions))]
-            self.held = held_by(self.sampler)  # a target policy or an evaluation may overwrite it from now on
-        self._step_async(actions)
+            self.actions = [np.array(actions[env_index]) for env_index in range(len(actions))]
+            # From now on a target policy or an evaluation may run the network, which would replace this.
+            self.torch_distribution = torch_distribution_of(self.action_dist)
+        self._env_step_async(actions)
 
-    def step_wait(self) -> Any:
-        result = observations, rewards, dones, infos = self._step_wait()
-        self.clock += 1
-        self.places, self.moves, self.rewards = [], [], rewards.tolist()
-        for i, info in enumerate(infos):
-            obs, info = _row(observations, i), dict(info)
-            if dones[i]:
+    def step_wait(self) -> VecEnvStepReturn:
+        """Wait for the envs' step, and record its results."""
+        step_return = self._env_step_wait()
+        observations, rewards, dones, infos = step_return
+        self.num_calls += 1
+        self.rewards = rewards.tolist()
+        self.results = []
+        self.states = []
+        for env_index, info in enumerate(infos):
+            obs = _observation_of(observations, env_index)
+            info = dict(info)  # wrappers outside change it in place
+            if dones[env_index]:  # the env has been reset, so `obs` belongs to the next episode
                 truncated = bool(info.get("TimeLimit.truncated"))
-                self.moves.append(
-                    StepResult(copy.deepcopy(info["terminal_observation"]), not truncated, truncated, info)
-                )
-                self.places.append(EnvState(obs, self.base.reset_infos[i], True))
+                terminated = not truncated
+                final_obs = copy.deepcopy(info["terminal_observation"])
+                self.results.append(StepResult(final_obs, terminated, truncated, info))
+                self.states.append(EnvState(obs, self.base_env.reset_infos[env_index], True))
             else:
-                self.moves.append(StepResult(obs, False, False, info))
-                self.places.append(EnvState(obs, info, False))
-        return result
+                self.results.append(StepResult(obs, False, False, info))
+                self.states.append(EnvState(obs, info, False))
+        return step_return
+
+
+def _observation_of(batch: VecEnvObs, env_index: int) -> Any:
+    """A copy of one env's observation, from a batch that may be nested in dicts and tuples."""
+    if isinstance(batch, dict):
+        return {key: _observation_of(value, env_index) for key, value in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(_observation_of(part, env_index) for part in batch)
+    return batch[env_index].copy()
