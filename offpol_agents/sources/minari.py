@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from typing import TYPE_CHECKING, Any, SupportsFloat
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -15,11 +15,8 @@ from offpol_agents.sources.recording import require_single_env
 from offpol_agents.system import extras
 from offpol_gym.distributions import Actions, actions_of
 
-if TYPE_CHECKING:
-    import minari
 
-
-def minari_collector(env: gym.Env[Any, Any], behavior: StatedBehavior = None, **arguments: Any) -> minari.DataCollector:
+def minari_collector(env: gym.Env[Any, Any], behavior: StatedBehavior = None, **arguments: Any) -> Any:
     """Wrap an env in a `minari.DataCollector` that also stores the behavior probability of each action.
 
     The dataset's infos hold `behavior_prob`, which `read_log` finds. They also hold `state`, `cumulants` and
@@ -31,7 +28,7 @@ def minari_collector(env: gym.Env[Any, Any], behavior: StatedBehavior = None, **
         **arguments: for `DataCollector`, such as `data_format`. Images are stored exactly, unless `jpeg_encoding=True`.
 
     Returns:
-        The collector. Step it as you would the env, and then call its `create_dataset`.
+        The `minari.DataCollector`. Step it as you would the env, and then call its `create_dataset`.
     """
     extras.require("logs")
     import minari
