@@ -17,10 +17,28 @@ import numpy as np
 
 import offpol_agents as agents
 from offpol_agents import study
-from offpol_agents.rules import dot
-from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
+from offpol_agents.rules import dot, lam_next
+from offpol_gym import (
+    Bernoulli,
+    Gaussian,
+    MultiCategorical,
+    Prediction,
+    PredictionSet,
+    PredictionWrapper,
+    TabularEnv,
+    TabularTask,
+)
+from offpol_gym.pole_env import LinearQuadraticEnv
 
 SIZES = study.RolloutError(states=6, rollouts=2)
+TWO_STATES = {
+    "transitions": np.full((2, 1, 2), 0.5),
+    "behavior": np.ones((2, 1)),
+    "targets": np.ones((1, 2, 1)),
+    "cumulants": np.ones((1, 2, 1, 2)),
+    "discounts": np.full((1, 2, 1, 2), 0.5),
+    "start": [1, 0],
+}
 LEARNERS = [name for name in agents.__all__ if hasattr(getattr(agents, name), "method")]
 LEARNERS = [name for name in LEARNERS if name not in ("SAGA", "SVRG")]
 
@@ -85,6 +103,29 @@ def constant_and_speed(obs):
     return [1.0, obs[1]]
 
 
+def subclass(kind):
+    """A user's own subclass, of which the private attributes are hashed too."""
+    return type(f"My{kind.__name__}", (kind,), {"__module__": __name__})
+
+
+def with_subclasses():
+    one = subclass(Prediction)("one", [0.2, 0.2, 0.6], discount=0.5)
+    two = subclass(PredictionSet)(2, [0.5, 0.3, 0.2], discount=0.5)
+    return subclass(PredictionWrapper)(gym.make("MountainCar-v0"), [one, two])
+
+
+def with_policy(action_space, kind, *arguments):
+    policy = subclass(kind)(*arguments)
+    env = PredictionWrapper(Switches(action_space), [Prediction("sum", policy, discount=0.5)], policy)
+    return {"env": env, "metric": SIZES}
+
+
+@agents.from_rule
+def NotCompiled(s, t, p):
+    delta = t.reward + t.gamma_next * dot(s.w, t.x_next) - dot(s.w, t.x)
+    return s._replace(w=s.w + p.alpha * t.rho * np.exp(-lam_next(p)) * np.tanh(delta) * t.x)
+
+
 # Each gives the arguments of a sweep.
 SOURCES = {
     "a task by name": lambda: {"env": "fourrooms"},
@@ -110,6 +151,20 @@ SOURCES_WITH_CODE = {
         "metric": SIZES,
     },
     "binary choices": lambda: {"env": switches(gym.spaces.MultiBinary(2), Bernoulli([0.3, 0.6])), "metric": SIZES},
+    "a rule with no graph": lambda: {"env": "collision", "learners": [NotCompiled]},
+    "subclasses of predictions, their wrapper and tiles": lambda: {
+        "env": with_subclasses(),
+        "features": subclass(agents.TileCoder)(car().observation_space, 2, 4),
+        "metric": SIZES,
+    },
+    "a subclass of the env": lambda: {"env": subclass(TabularEnv)("Collision"), "metric": SIZES},
+    "a subclass of the pole": lambda: {"env": subclass(LinearQuadraticEnv)(), "metric": SIZES},
+    "a subclass of the task": lambda: {"env": TabularEnv(subclass(TabularTask)(**TWO_STATES)), "metric": SIZES},
+    "a subclass of Gaussian": lambda: with_policy(gym.spaces.Box(-1, 1, (2,)), Gaussian, 0.1, 0.5),
+    "a subclass of Bernoulli": lambda: with_policy(gym.spaces.MultiBinary(2), Bernoulli, [0.3, 0.6]),
+    "a subclass of MultiCategorical": lambda: with_policy(
+        gym.spaces.MultiDiscrete([2]), MultiCategorical, [[0.3, 0.7]]
+    ),
 }
 
 
@@ -131,7 +186,7 @@ def rule_request(name, by_rollouts):
 
 
 def source_request(name):
-    return request(learners="TD", alpha=0.01, lam=0, **(SOURCES | SOURCES_WITH_CODE)[name]())
+    return request(**{"learners": "TD", "alpha": 0.01, "lam": 0} | (SOURCES | SOURCES_WITH_CODE)[name]())
 
 
 def rollout_sweep(folder):

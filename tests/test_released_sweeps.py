@@ -23,6 +23,7 @@ def test_a_rule_keeps_its_hash(name):
     assert released_sweeps.rule_request(name, by_rollouts=True) == RECORDED["rules_by_rollouts"][name]
 
 
+@pytest.mark.filterwarnings("ignore::offpol_agents.study.NumPyFallbackWarning")
 @pytest.mark.parametrize("name", RECORDED["sources"])
 def test_an_env_keeps_its_identity(name):
     if name in released_sweeps.SOURCES_WITH_CODE and list(sys.version_info[:2]) != RECORDED["python"]:

@@ -85,7 +85,7 @@ class Gaussian(_BoxDistribution):
     """
 
     clipped = True
-    _is_bound = True  # `__init__` sets this to False; `of` bypasses it
+    _placed = True  # `__init__` sets this to False; `of` bypasses it
 
     def __init__(self, mean: ArrayLike, std: ArrayLike) -> None:
         means = checks.array("mean", mean)
@@ -96,7 +96,7 @@ class Gaussian(_BoxDistribution):
             hint = f". {ADD_NOISE_ADVICE}" if stds.min(initial=1) == 0 else " (not its log)"
             raise ValueError(f"a Gaussian's std must be finite and above 0, got {std!r}{hint}")
         self.parameters = (means, stds)
-        self._is_bound = False
+        self._placed = False  # whether it is bound to a box; a stored sweep hashes this name for a subclass
 
     @classmethod
     def of(cls, actions: Actions, mean: Array, std: Array) -> Gaussian:
@@ -125,7 +125,7 @@ class Gaussian(_BoxDistribution):
         return self._in_action_shape(std)
 
     def _in_action_shape(self, parameter: Array) -> Array:
-        if not self._is_bound:
+        if not self._placed:
             return np.broadcast_to(parameter, parameter.shape)  # a read-only view
         batch_shape = parameter.shape[:-1]
         return np.broadcast_to(parameter, (*batch_shape, self.actions.size)).reshape(*batch_shape, *self.actions.shape)
@@ -138,7 +138,7 @@ class Gaussian(_BoxDistribution):
             rows: K, if the Gaussian may be a batch of K distributions.
             name: what error messages call this policy.
         """
-        if self._is_bound:
+        if self._placed:
             if self.actions != actions:
                 raise ValueError(f"{name} is clipped to {self.actions}, but the action space is {actions}")
             return self
@@ -156,7 +156,7 @@ class Gaussian(_BoxDistribution):
         Returns:
             One number for the whole action.
         """
-        if self._is_bound:
+        if self._placed:
             return super().log_prob(action)
         return float(log_normal(checks.finite_array("action", action), *self.parameters).sum())
 
@@ -189,7 +189,7 @@ class Gaussian(_BoxDistribution):
     def draw(self, rng: np.random.Generator, count: int) -> Array:
         actions = self.actions
         mean, std = self.parameters
-        if not self._is_bound:
+        if not self._placed:
             mean, std = (parameter.ravel() for parameter in np.broadcast_arrays(mean, std))
         return actions.clip(mean + std * rng.standard_normal((count, actions.size)))
 
