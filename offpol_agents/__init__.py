@@ -50,7 +50,7 @@ from offpol_agents.wrappers import (
     VTrace,
 )
 from offpol_agents.wrappers.base import LearnerWrapper
-from offpol_agents.wrappers.custom import from_rule
+from offpol_agents.wrappers.custom_rules import from_rule
 from offpol_agents.wrappers.log_learners import SAGA, SVRG
 from offpol_agents.wrappers.log_wrapper import LogWrapper
 from offpol_agents.wrappers.loop import run, weight_history

@@ -60,7 +60,7 @@ def label(names: Names, k: int) -> str:
     return f"prediction {names[k]!r}" if names else f"prediction {k}"
 
 
-def table(inputs: dict[str, Any], b: float, terminated: bool, count: int, names: Names) -> Array:
+def from_probabilities(inputs: dict[str, Any], b: float, terminated: bool, count: int, names: Names) -> Array:
     """Check a step's inputs, and build its signals from the policies' probabilities.
 
     Args:
@@ -73,11 +73,11 @@ def table(inputs: dict[str, Any], b: float, terminated: bool, count: int, names:
     if count == 1 and b and (scalars := _valid_scalars(inputs, "target_probs", terminated)):
         interest, reward, discount, pi = scalars
         return np.array((interest, reward, discount, pi / b, pi, b, 0.0))[:, None]
-    return chosen_with(_checked_rows(inputs, terminated, count, names), b)
+    return set_behavior_prob(_checked_rows(inputs, terminated, count, names), b)
 
 
-def of_ratios(inputs: dict[str, Any], terminated: bool, count: int, names: Names) -> Array:
-    """Like `table`, but `inputs` has "rho" in place of "target_probs".
+def from_ratios(inputs: dict[str, Any], terminated: bool, count: int, names: Names) -> Array:
+    """Like `from_probabilities`, but `inputs` has "rho" in place of "target_probs".
 
     π and b are left as NaN, since the ratio may be one of densities, which are not probabilities.
     """
@@ -95,11 +95,11 @@ def _checked_rows(inputs: dict[str, Any], terminated: bool, count: int, names: N
         if type(value) is not float:
             value = checks.array(name, value)
             if value.ndim and value.shape != (count,):
-                column(name, value, count, names)  # raises
+                checked_input(name, value, count, names)  # raises
         signals[_INPUTS[name].row] = value
     if np.count_nonzero((signals >= _LOW) & (signals <= _HIGH)) < signals.size:
         for name, spec in _INPUTS.items():
-            column(name, signals[spec.row], count, names)  # raises at the row that is out of range
+            checked_input(name, signals[spec.row], count, names)  # raises at the row that is out of range
     if terminated:
         signals[DISCOUNT] = 0
     return signals
@@ -130,7 +130,7 @@ def _valid_scalars(inputs: dict[str, Any], policy_key: str, terminated: bool) ->
     return None
 
 
-def chosen_with(signals: Array, b: float) -> Array:
+def set_behavior_prob(signals: Array, b: float) -> Array:
     """Set b and ρ = π / b in place, and return the signals. If b is 0 then ρ is 0, so the step teaches nothing."""
     signals[B] = b
     signals[RHO] = signals[PI] / b if b else 0.0
@@ -146,7 +146,7 @@ def with_lams(signals: Array, lam: float, lam_next: float) -> Array:
     return extended
 
 
-def column(name: str, value: object, count: int, names: Names) -> Array:
+def checked_input(name: str, value: object, count: int, names: Names) -> Array:
     """Check one input, and return it as a (K,) array. An error names the prediction at fault.
 
     Args:

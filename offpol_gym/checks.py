@@ -26,7 +26,7 @@ _SMALL_ARRAY_SIZE = 32  # up to this size, a list is checked faster than an arra
 def scalar(value: Any) -> Any:
     """Unwrap a NumPy, pandas or PyTorch object of one element to its Python value. Return anything else as it is."""
     shape = getattr(value, "shape", None)
-    if shape is not None and math.prod(shape) == 1 and not _is_masked(value):
+    if shape is not None and math.prod(shape) == 1 and hasattr(value, "item") and not _is_masked(value):
         return value.item()
     return value
 

@@ -33,6 +33,6 @@ class StepRecord(NamedTuple):
     """
 
     episode: int  # the number of resets so far
-    age: int  # the number of steps since the last reset
+    episode_steps: int  # the number of steps since the last reset
     action: int | NDArray[Any]
     reward: float | None  # None if no prediction depends on the reward

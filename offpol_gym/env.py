@@ -14,7 +14,7 @@ from offpol_gym import checks
 from offpol_gym.base_env import RenderableEnv, dynamics_generator, state_option
 from offpol_gym.checks import Array
 from offpol_gym.contract import StepRecord
-from offpol_gym.rendering import Move, RenderState
+from offpol_gym.rendering import RenderState, TabularStep
 from offpol_gym.tabular import markov_chains
 from offpol_gym.tabular.layout import Cell, Rooms
 from offpol_gym.tabular.task import TabularTask
@@ -239,7 +239,7 @@ class TabularEnv(RenderableEnv):
         last_move = None
         if self._previous is not None:
             state, action, _ = self._previous
-            last_move = Move(state, action, int(self.task.next_states[self._previous]))
+            last_move = TabularStep(state, action, int(self.task.next_states[self._previous]))
         trail = tuple(state for state, _, _ in self._moves)
         return RenderState(self._state, trail, last_move, self._clock, self._prediction)
 

@@ -18,7 +18,7 @@ from offpol_gym.distributions import Actions, Gaussian, Targets
 from offpol_gym.distributions.targets import probabilities_and_ratios
 from offpol_gym.quadratic import pole, polynomials
 from offpol_gym.quadratic.task import LinearQuadraticTask
-from offpol_gym.rendering import PoleRenderState, Push
+from offpol_gym.rendering import PoleRenderState, PoleStep
 
 if TYPE_CHECKING:
     from pygame import Surface
@@ -104,13 +104,13 @@ class LinearQuadraticEnv(RenderableEnv):
         high = polynomials.monomials(pole.LARGEST_STATE)
         low = high * [0, -1, -1, 0, -1, 0]  # only u, v and uv can be negative
         self.observation_space = gym.spaces.Box(low, high, dtype=np.float64)
-        self.receipt = StepRecord(episode=0, age=0, action=0, reward=None)
+        self.receipt = StepRecord(episode=0, episode_steps=0, action=0, reward=None)
 
         self._actions = Actions(self.action_space)
         self._state: tuple[float, float] | None = None  # None until the first reset
         self._policies: tuple[Gaussian, Targets]  # the behavior and the target in `_state`
         self._trail: deque[tuple[float, float]] = deque(maxlen=_TRAIL_LENGTH)  # this episode's latest states
-        self._last: Push | None = None  # this episode's last action
+        self._last: PoleStep | None = None  # this episode's last action
         self._clock = 0  # steps since the last seeded reset
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -133,7 +133,7 @@ class LinearQuadraticEnv(RenderableEnv):
             sample = np.linalg.cholesky(self.task.covariance) @ self.np_random.standard_normal(2)
             state = sample.clip(-pole.LIMITS, pole.LIMITS)
         # Keep the last action and reward, because a vector env resets before a learner has read them.
-        self.receipt = self.receipt._replace(episode=self.receipt.episode + 1, age=0)
+        self.receipt = self.receipt._replace(episode=self.receipt.episode + 1, episode_steps=0)
         self._last = None
         self._trail.clear()
         return self._enter_state(*state.tolist())
@@ -157,11 +157,11 @@ class LinearQuadraticEnv(RenderableEnv):
         torque = point.item()
         action_info = probabilities_and_ratios(*self._policies, point)
         reward = pole.reward(*state, torque)
-        angle, speed = pole.calm_step(*state, torque)
+        angle, speed = pole.expected_next_state(*state, torque)
         speed += pole.WIND_STD * self.np_random.standard_normal()
 
-        self.receipt = StepRecord(self.receipt.episode, self.receipt.age + 1, point, reward)
-        self._last = Push(state, torque, action_info["rho"].item())
+        self.receipt = StepRecord(self.receipt.episode, self.receipt.episode_steps + 1, point, reward)
+        self._last = PoleStep(state, torque, action_info["rho"].item())
         self._trail.append(state)
         self._clock += 1
 

@@ -56,7 +56,7 @@ def _qualified_name(cls: type) -> str:
     return f"{package}.{cls.__name__}"
 
 
-def is_known(layer: Env) -> bool:
+def is_known_to_conform(layer: Env) -> bool:
     """Whether the layer's `step` and `reset` come from classes that are known to follow the transition tables."""
     defining_classes = set()
     for method in ("step", "reset"):

@@ -8,7 +8,7 @@ import pytest
 
 from offpol_agents.core import learner
 from offpol_agents.features import sparse
-from offpol_agents.wrappers import custom, log_learners, loop
+from offpol_agents.wrappers import custom_rules, log_learners, loop
 from offpol_gym.predictions import prediction
 from offpol_gym.tabular import task
 
@@ -54,7 +54,7 @@ def test_example(path, tmp_path):
     assert CHECKS[path.stem](*map(float, re.findall(r"\d+\.\d*", done.stdout))), done.stdout
 
 
-@pytest.mark.parametrize("module", [log_learners, custom, learner, loop, sparse, prediction, task])
+@pytest.mark.parametrize("module", [log_learners, custom_rules, learner, loop, sparse, prediction, task])
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module)
     assert attempted and not failed

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from stable_baselines3 import PPO
 
 import offpol_agents as agents
-from offpol_agents.rules import gradient
+from offpol_agents.rules import gradient_td
 from offpol_agents.sb3 import PredictionCallback
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction
@@ -109,7 +109,7 @@ def calls_of_gtd(steps):
     calls = []
 
     def watch(frame, event, _):
-        if event == "call" and frame.f_code is gradient.gtd.__code__:
+        if event == "call" and frame.f_code is gradient_td.gtd.__code__:
             state = frame.f_locals[frame.f_code.co_varnames[0]]
             calls.append(isinstance(state.w, np.ndarray))
 

@@ -137,7 +137,7 @@ def test_an_unfinished_study_goes_on_as_it_began(tmp_path, monkeypatch):
     def stop(*arguments):
         raise InterruptedError
 
-    monkeypatch.setattr(runner, "_execute", stop)
+    monkeypatch.setattr(runner, "run_groups", stop)
     folder = shutil.copytree(FOLDER / "quick-study", tmp_path / "study")
     with pytest.warns(UserWarning, match="goes on as it began"), pytest.raises(InterruptedError):
         study.run_study(folder, quick=True, progress=False)

@@ -40,10 +40,10 @@ ENV_ARGUMENTS = {
 _POWER = r"(?P<base>\d+(?:\.\d*)?)(?:\^|\*\*)\(?(?P<exponent>[-+]?\d+(?:\.\d+)?)\)?"
 _FRACTION = r"(?P<numerator>[\d.]+)/(?P<denominator>[\d.]+)"
 _RANGE_OF_POWERS = r"(?P<base>\d+)\^(?P<first>[-+]?\d{1,3})\.\.(?P=base)\^(?P<last>[-+]?\d{1,3})"
-_USER_MODULE_PREFIX = "user_"  # of the names in `sys.modules` of the files that `from_file` has run
+_USER_MODULE_PREFIX = "user_"  # of the names in `sys.modules` of the files that `load_user_object` has run
 
 
-def value(text: str) -> Any:
+def parse_value(text: str) -> Any:
     """Parse a number such as 0.5, 1/4 or 2^-8, or a Python literal such as [[2, 2]].
 
     Any other text is returned in lower case. An overflow or a division by zero gives NaN, for the caller to refuse.
@@ -63,15 +63,15 @@ def value(text: str) -> Any:
         return text.lower()
 
 
-def values(texts: Iterable[str]) -> list[Any]:
+def parse_values(texts: Iterable[str]) -> list[Any]:
     """Parse a flag's arguments, which may also hold commas, as one list. `2^-8..2^-4` is every power in that range."""
     parsed = []
     for text in split_on_commas(texts):
         if powers := re.fullmatch(_RANGE_OF_POWERS, text.strip()):
             low, high = sorted((int(powers["first"]), int(powers["last"])))
-            parsed += [value(f"{powers['base']}^{exponent}") for exponent in range(low, high + 1)]
+            parsed += [parse_value(f"{powers['base']}^{exponent}") for exponent in range(low, high + 1)]
         else:
-            parsed.append(value(text))
+            parsed.append(parse_value(text))
     return parsed
 
 
@@ -81,8 +81,8 @@ def split_on_commas(texts: Iterable[str]) -> list[str]:
 
 
 def parse_count(text: str) -> int:
-    """Parse a whole number that is not negative, in any notation that `value` takes. This is an argparse `type`."""
-    number = value(text)
+    """An argparse `type` for a whole number that is not negative, in any notation that `parse_value` takes."""
+    number = parse_value(text)
     if isinstance(number, bool) or not isinstance(number, int | float) or number < 0 or number % 1:
         raise argparse.ArgumentTypeError(f"must be a whole number >= 0, such as 20000 or 1e5, got {text!r}")
     return int(number)
@@ -100,9 +100,9 @@ def env_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 def parameter_grid(args: argparse.Namespace) -> dict[str, list[Any]]:
     """Collect a list of values for each parameter of a sweep. Its own flag and every --param for it add up."""
-    grid = {name: values(getattr(args, name)) for name in PARAMETERS if getattr(args, name) is not None}
+    grid = {name: parse_values(getattr(args, name)) for name in PARAMETERS if getattr(args, name) is not None}
     for name, text in _split_assignments("--param", args.param):
-        grid.setdefault(name, []).extend(values([text]))
+        grid.setdefault(name, []).extend(parse_values([text]))
     return grid
 
 
@@ -110,10 +110,10 @@ def _single_values(
     args: argparse.Namespace, names: Iterable[str], generic_flag: str, assignments: Iterable[str]
 ) -> dict[str, Any]:
     """Merge the values of the flags in `names` with the NAME=VALUE `assignments` that `generic_flag` was given."""
-    from_own_flags = {name: value(getattr(args, name)) for name in names if getattr(args, name) is not None}
+    from_own_flags = {name: parse_value(getattr(args, name)) for name in names if getattr(args, name) is not None}
     merged = dict(from_own_flags)
     for name, text in _split_assignments(generic_flag, assignments):
-        merged[name] = value(text)
+        merged[name] = parse_value(text)
         if name in from_own_flags and from_own_flags[name] != merged[name]:
             raise ValueError(f"{name} is given twice, by its own flag and by {generic_flag}")
     return merged
@@ -127,7 +127,7 @@ def _split_assignments(flag: str, assignments: Iterable[str]) -> Iterator[tuple[
         yield name.replace("-", "_"), text
 
 
-def from_file(spec: str) -> Any:
+def load_user_object(spec: str) -> Any:
     """Return the object that `FILE.py:NAME` names, or None if `spec` is not of that form. Each file is run once."""
     if spec.endswith(".py"):
         raise ValueError(f"say which object of that file to use, as in {spec}:NAME")
@@ -140,8 +140,8 @@ def from_file(spec: str) -> Any:
     return getattr(module, name)
 
 
-def loaded_files() -> list[ModuleType]:
-    """Return the modules that `from_file` has loaded. No other process can import them by name."""
+def loaded_user_modules() -> list[ModuleType]:
+    """Return the modules that `load_user_object` has loaded. No other process can import them by name."""
     return [module for name, module in list(sys.modules.items()) if name.startswith(_USER_MODULE_PREFIX)]
 
 

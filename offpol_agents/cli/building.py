@@ -8,7 +8,8 @@ import gymnasium as gym
 
 from offpol_agents.cli import arguments
 from offpol_agents.core.method import REQUIRED, method_of
-from offpol_agents.wrappers.base import Env, LearnerWrapper
+from offpol_agents.sources.env_handle import Env
+from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.names import find_env, find_learner, make_registered
 from offpol_gym import TabularEnv, TabularTask, checks, task_from_map, tasks, user_warnings, wrapper_utils
 from offpol_gym.conformance import wrapped_task
@@ -19,7 +20,7 @@ _DEFAULT_PARAMETERS = {"alpha": 2.0**-8, "beta": 0.8}  # for the two parameters 
 
 def learner_class(spec: str) -> type[LearnerWrapper]:
     """Find the learner that a built-in name or `FILE.py:NAME` refers to."""
-    learner = arguments.from_file(spec) or find_learner(spec)
+    learner = arguments.load_user_object(spec) or find_learner(spec)
     method_of(learner)  # raises unless it is a learner that works online
     return learner
 
@@ -42,7 +43,7 @@ def resolve_env(args: argparse.Namespace) -> tuple[str | TabularTask, dict[str, 
         The env's id or the task, and the env's arguments that are still to be applied to it.
     """
     env_args = arguments.env_arguments(args)
-    task = arguments.from_file(args.env)
+    task = arguments.load_user_object(args.env)
     if task is not None:
         if not isinstance(task, TabularTask):
             raise ValueError(f"{args.env} must be a TabularTask, got {task!r}")
@@ -87,10 +88,10 @@ def task_of(env: Env) -> tasks.Task:
 def _check_follows_task(env: Env, command: str, steps: int) -> None:
     task = task_of(env)
     if isinstance(task, TabularTask):
-        wrapped_task.check_replayable(env, task, command, steps)
+        wrapped_task.require_conformance(env, task, command, steps)
         return
     for layer in wrapper_utils.layers(env):
-        if type(layer) is not LinearQuadraticEnv and not wrapper_utils.is_known(layer):
+        if type(layer) is not LinearQuadraticEnv and not wrapper_utils.is_known_to_conform(layer):
             raise ValueError(f"{command} shows the pole's exact solutions, so it can't apply {type(layer).__name__}")
 
 

@@ -16,7 +16,7 @@ import gymnasium as gym
 
 from offpol_agents.cli.parser import build_parsers
 from offpol_agents.core.method import suggestion
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 _RESUMABLE_COMMANDS = ("sweep", "study")
 

@@ -41,7 +41,7 @@ def _split_names(values: Sequence[str] | None) -> list[str] | None:
 
 def _action_space(args: argparse.Namespace, num_columns: int) -> gym.Space[Any] | None:
     """Build the action space from `--low` and `--high`, or from `--choices`. It is None if none of them was given."""
-    low, high, choices = (arguments.values(texts or ()) for texts in (args.low, args.high, args.choices))
+    low, high, choices = (arguments.parse_values(texts or ()) for texts in (args.low, args.high, args.choices))
     if not (low or high or choices):
         return None
     if choices and (low or high):
@@ -155,7 +155,7 @@ def _load_from_file(flag: str, spec: str | None) -> Any:
     """Load the object that a flag names as FILE.py:NAME, or return None if the flag was not given."""
     if not spec:
         return spec
-    loaded = arguments.from_file(spec)
+    loaded = arguments.load_user_object(spec)
     if loaded is None:
         raise ValueError(f"{flag} takes FILE.py:NAME, got {spec!r}")
     return loaded
@@ -187,23 +187,25 @@ def _parse_model(spec: str | None) -> object:
 def _parse_horizon(spec: str | None) -> float | None:
     if spec is None:
         return None
-    return math.inf if spec.lower() == "inf" else checks.integer("--horizon, if not inf,", arguments.value(spec), 1)
+    return (
+        math.inf if spec.lower() == "inf" else checks.integer("--horizon, if not inf,", arguments.parse_value(spec), 1)
+    )
 
 
 def evaluate(args: argparse.Namespace) -> None:
     """Run `offpol evaluate`: print each policy's value and each pair's difference, and write any JSON or HTML."""
-    args.discount = checks.number("--discount", arguments.value(args.discount), 0, 1)
+    args.discount = checks.number("--discount", arguments.parse_value(args.discount), 0, 1)
     horizon = _parse_horizon(args.horizon)
     model = _parse_model(args.model)
     log = _read_log(args)
     features = _load_from_file("--features", args.features)
     predictions = _predictions(args, log)
-    with dask_cluster.by_value(arguments.loaded_files()) if args.scheduler else contextlib.nullcontext():
+    with dask_cluster.by_value(arguments.loaded_user_modules()) if args.scheduler else contextlib.nullcontext():
         result = evaluate_log(
             log,
             predictions,
             features,
-            confidence=arguments.value(args.confidence),
+            confidence=arguments.parse_value(args.confidence),
             client=args.scheduler,
             estimator=args.estimator,
             model=model,

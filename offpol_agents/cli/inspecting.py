@@ -5,11 +5,11 @@ import argparse
 from offpol_agents.cli import arguments, building
 from offpol_agents.cli.output import number, print_table
 from offpol_agents.wrappers import LEARNERS
-from offpol_agents.wrappers.log_learners import FROM_LOG
+from offpol_agents.wrappers.log_learners import LOG_LEARNERS
 from offpol_agents.wrappers.names import short_name
 from offpol_gym import ALL_ENV_IDS, TabularTask, checks, wrapper_utils
 from offpol_gym.pole_env import LinearQuadraticEnv
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 from offpol_gym.tabular import exact
 from offpol_gym.tasks import BUILDERS, Task
 
@@ -22,7 +22,7 @@ def list_all(args: argparse.Namespace) -> None:
     print("\nLearners")
     print_table((learner.__name__, _first_doc_line(learner)) for learner in LEARNERS)
     print("\nLearners for a log, in Python")
-    print_table((learner.__name__, _first_doc_line(learner)) for learner in FROM_LOG)
+    print_table((learner.__name__, _first_doc_line(learner)) for learner in LOG_LEARNERS)
     print("\nNames work in any letter case. Try: offpol run collision etd --alpha 2^-8")
 
 
@@ -36,7 +36,7 @@ def analyze(args: argparse.Namespace) -> None:
     if wrapper_utils.time_limit(env):
         raise ValueError("exact solutions are those of the task without a time limit; leave out max_episode_steps")
     task = building.task_of(env)
-    lams = [checks.number("lam", lam, 0, 1) for lam in arguments.values(args.lam or ["0", "0.9"])]
+    lams = [checks.number("lam", lam, 0, 1) for lam in arguments.parse_values(args.lam or ["0", "0.9"])]
     initial_error = task.value_error(task.initial_weights)
     best_error_text = number(task.value_error(task.best_weights()), initial_error)
 

@@ -6,7 +6,7 @@ from typing import Any
 import offpol_gym
 from offpol_agents.cli import policies
 from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, parse_count
-from offpol_agents.evaluation.api import ESTIMATORS
+from offpol_agents.evaluation.estimator_names import ESTIMATORS
 
 _LEARNER_HELP = "a name from `offpol list`, or FILE.py:NAME for your own rule"
 

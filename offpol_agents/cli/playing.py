@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from offpol_agents.cli import building
 from offpol_agents.cli.help_bar import QUIT_KEYS, help_text, with_help_bar
-from offpol_agents.wrappers.base import Env
+from offpol_agents.sources.env_handle import Env
 from offpol_gym import TabularEnv, TabularTask
 from offpol_gym.rendering import colors
 from offpol_gym.rendering.canvas import Surface, blank_surface, draw_text, pygame

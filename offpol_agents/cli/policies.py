@@ -79,7 +79,7 @@ def parse_policy(
         return action_names.index(spec)
     if re.fullmatch(r"\s*-?\d+\s*", spec):
         return int(spec)
-    if (loaded := arguments.from_file(spec)) is not None:
+    if (loaded := arguments.load_user_object(spec)) is not None:
         return loaded if callable(loaded) or is_distribution(loaded) else checks.distribution(spec, loaded)
     for path in (Path(spec), Path(f"{spec}.zip")):
         if len(spec) < _MAX_FILE_NAME and path.is_file():
@@ -120,7 +120,7 @@ def parse_array_policy(
 
 def _parse_numbers(text: str) -> list[float]:
     """Parse a list of numbers. The result is empty if any entry is not one."""
-    numbers = arguments.values(text.strip("[]() ").split())
+    numbers = arguments.parse_values(text.strip("[]() ").split())
     return [] if any(isinstance(number, str) for number in numbers) else numbers
 
 

@@ -14,7 +14,7 @@ from offpol_agents.system import progress
 from offpol_agents.wrappers import ETD, TD
 from offpol_agents.wrappers.loop import follow_behavior
 from offpol_agents.wrappers.names import describe
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 from offpol_gym.tasks import build
 
 _DEMO_RUNS = 50
@@ -32,7 +32,7 @@ def run(args: argparse.Namespace) -> None:
 
     initial_weights = env.weights
     stepper = follow_behavior(env, args.seed)
-    for _ in progress.each("Learning", range(steps)):
+    for _ in progress.with_progress("Learning", range(steps)):
         next(stepper)
 
     named_weights = {"at the start": initial_weights, "learned": env.weights}
@@ -62,10 +62,10 @@ def demo(args: argparse.Namespace) -> None:
     tasks = [build("Collision", feature_seed=seed) for seed in seeds]
     steps = default_steps(tasks[0])
     print(f"Collision: {len(seeds)} runs of {steps:,} steps, each with its own random features, at alpha = 2^-8.\n")
-    problems = [task_tables.prepare(task, tracing.Shortcuts()) for task in tasks]
+    problems = [task_tables.build_task_tables(task, tracing.Shortcuts()) for task in tasks]
     rows = [("", "final value error", "at the exact fixed point", "")]
     errors_by_learner = {}
-    for learner in progress.each("Learning", (TD, ETD)):
+    for learner in progress.with_progress("Learning", (TD, ETD)):
         method = learner.method
         params = method.parameters({"alpha": _DEMO_ALPHA}, None)
         job = Job(method.rule, stack_settings([params]), problems, seeds, steps)

@@ -13,9 +13,9 @@ from offpol_agents import study as study_api
 from offpol_agents.cli import arguments, building
 from offpol_agents.cli.output import print_table
 from offpol_agents.study.report import labels
-from offpol_agents.study.sweeps.opening import DEFAULT_METRIC
+from offpol_agents.study.sweeps.source_selection import DEFAULT_METRIC
 from offpol_agents.wrappers.base import LearnerWrapper
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,8 +25,8 @@ _METRIC_ALIASES = {"rmspbe": "root_mspbe"}
 
 def sweep(args: argparse.Namespace) -> None:
     """Run a sweep, and print the best setting of each learner."""
-    env = arguments.from_file(args.env)
-    features = arguments.from_file(args.features or "")
+    env = arguments.load_user_object(args.env)
+    features = arguments.load_user_object(args.features or "")
     if isinstance(env, gym.Env) or callable(env):  # unlike other commands, it takes an env or a function that makes one
         env_args = arguments.env_arguments(args)
     else:

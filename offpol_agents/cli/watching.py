@@ -120,7 +120,7 @@ def _record(env: ShowLearning, stepper: Iterator[None], args: argparse.Namespace
         gif_file = stack.enter_context(atomic_files.atomic(args.gif)) if args.gif else None
         png_file = stack.enter_context(atomic_files.atomic(args.png)) if args.png else None
         frames = [Image.fromarray(env.render())]
-        for steps_done in progress.each("Recording", range(0, steps, speed)):
+        for steps_done in progress.with_progress("Recording", range(0, steps, speed)):
             _take_steps(stepper, min(speed, steps - steps_done))
             if gif_file:
                 frames.append(Image.fromarray(env.render()))

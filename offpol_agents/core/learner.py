@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from offpol_agents import signals
 from offpol_agents.core import expected_updates, log_fitting
 from offpol_agents.core.expected_updates import Update
-from offpol_agents.core.linear_model import EARLY, LinearModel
+from offpol_agents.core.linear_model import QUIET_STEPS, LinearModel
 from offpol_agents.core.log_fitting import LogLike, Predictions
 from offpol_agents.core.method import ArgumentError, Method, method_of
 from offpol_agents.core.problem import PredictionProblem
@@ -157,7 +157,7 @@ class Learner:
         Raises:
             ValueError: if the learner has no task.
         """
-        return self._require_task().value_error(self.core.weights(quietly=self.steps < EARLY))
+        return self._require_task().value_error(self.core.weights(quietly=self.steps < QUIET_STEPS))
 
     def fixed_point(self) -> Array:
         """Solve for the algorithm's fixed point on the task, under the task's behavior policy.
@@ -295,10 +295,10 @@ class Learner:
         count, size = problem.shape or (self._infer_count(inputs), None)
         if rho is None:
             b = _checked_behavior_prob(behavior_prob)
-            step_signals = signals.table(inputs, b, terminated, count, problem.names)
+            step_signals = signals.from_probabilities(inputs, b, terminated, count, problem.names)
         else:
             model.refuse_if_probabilities_needed("and rho= gives only their ratio")
-            step_signals = signals.of_ratios(inputs, terminated, count, problem.names)
+            step_signals = signals.from_ratios(inputs, terminated, count, problem.names)
         step_signals = problem.with_lams(step_signals, obs, None if terminated else next_obs)
         x = problem.encoder(obs, size)
         x_next = None if terminated else problem.encoder(next_obs, x.size)

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike, NDArray
 
 from offpol_agents.core.least_squares import LeastSquaresSums
 from offpol_agents.core.method import Method, lacks_probabilities
-from offpol_agents.core.problem import NARROW as NARROW
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.rule_runner import RuleRunner
 from offpol_agents.core.weight_store import WeightStore
@@ -22,7 +21,7 @@ from offpol_agents.signals import label
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 
-EARLY = 50  # steps in which least squares often has no solution yet, as on Boyan's chain
+QUIET_STEPS = 50  # steps in which least squares often has no solution yet, as on Boyan's chain
 
 
 class LinearModel(RuleRunner):
@@ -58,18 +57,6 @@ class LinearModel(RuleRunner):
             if self._initial is None and not method.least_squares:
                 self._initial = problem.task.initial_weights
             problem.set_shape(self, *problem.task.initial_weights.shape)
-
-    @property
-    def memory(self) -> WeightStore:
-        return self.store
-
-    @property
-    def no_task(self) -> str:
-        return self.problem.no_task
-
-    @property
-    def no_fixed_point(self) -> str | None:
-        return self.problem.no_fixed_point
 
     def allocate(self, count: int, size: int) -> None:
         """Make the initial weights for `count` predictions and `size` features."""

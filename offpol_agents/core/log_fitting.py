@@ -16,7 +16,7 @@ from offpol_agents.diagnostics.log_ratios import LogRatioCheck
 from offpol_agents.diagnostics.ratios import RatioMonitor
 from offpol_agents.features import Encoder, OneHot, Vector
 from offpol_gym.checks import Array
-from offpol_gym.distributions import binding
+from offpol_gym.distributions import log_space
 from offpol_gym.predictions import Prediction, PredictionSet
 from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
 
@@ -182,11 +182,11 @@ def _signals(gvfs: GVFs, batch: Steps, row: int) -> Array:
     }
     if not isinstance(gvfs, ArrayGVFs):
         inputs["target_probs"] = batch.targets[:, obs_index, batch.actions[row]]
-        return signals.table(inputs, b, terminated, len(names), names)
+        return signals.from_probabilities(inputs, b, terminated, len(names), names)
 
     log_pi = batch.log_targets[:, row]
-    inputs["rho"] = binding.ratios(log_pi, np.log(b))
-    step_signals = signals.of_ratios(inputs, terminated, len(names), names)
+    inputs["rho"] = log_space.ratios_from_logs(log_pi, np.log(b))
+    step_signals = signals.from_ratios(inputs, terminated, len(names), names)
     if not gvfs.space.continuous:
         step_signals[signals.PI] = np.exp(log_pi)
         step_signals[signals.B] = b

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from offpol_agents.rules import Params, Rule, Transition, auto, batch, td, traces
+from offpol_agents.rules import Params, Rule, Transition, auto, svrg_saga, td, traces
 from offpol_agents.rules.base import Declared
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -88,7 +88,7 @@ class Method:
     @property
     def needs_log(self) -> bool:
         """Whether it samples from a whole log, as SVRG and SAGA do."""
-        return self.rule in (batch.svrg, batch.saga)
+        return self.rule in (svrg_saga.svrg, svrg_saga.saga)
 
     @property
     def builtin(self) -> bool:

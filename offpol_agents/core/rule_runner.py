@@ -67,7 +67,7 @@ class RuleRunner:
     def is_sparse_step(self, x: Vector, x_next: Vector | None) -> bool:
         """Whether a step can skip the features that are in neither x, x′ nor a trace."""
         is_sparse = isinstance(x, SparseVector) and not isinstance(x_next, np.ndarray)
-        return is_sparse and self.store.size > NARROW and self.stepper.idle_changes is not None
+        return is_sparse and self.store.size > NARROW and self.stepper.inactive_feature_updates is not None
 
     def step(
         self, stream: Stream, x: Vector, x_next: Vector | None, signals: Array
@@ -106,6 +106,6 @@ class RuleRunner:
 
     def _sparse_frame(self, stream: Stream, x: Any, x_next: Any) -> Frame:
         store = self.store
-        if self.stepper.idle_changes and not store.scaled:
-            store.start_scaling(self.stepper.idle_changes)
+        if self.stepper.inactive_feature_updates and not store.scaled:
+            store.start_scaling(self.stepper.inactive_feature_updates)
         return stream.sparse_frame(x, _NO_FEATURES if x_next is None else x_next, store, self.stepper.gather)

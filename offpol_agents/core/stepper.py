@@ -101,14 +101,14 @@ class Stepper:
         return {**vars(self), "_kernels": {}, "gather": gather}
 
     @functools.cached_property
-    def idle_changes(self) -> dict[str, list[str]] | None:
+    def inactive_feature_updates(self) -> dict[str, list[str]] | None:
         """How the rule changes features outside the active set, in the form of `WeightStore.scaled`.
 
         It is None if the rule can't take sparse steps at all.
         """
         rule = self._method.rule
         try:
-            return sparsity.idle_changes(rule.rule if isinstance(rule, RowByRow) else rule, self._params)
+            return sparsity.inactive_feature_updates(rule.rule if isinstance(rule, RowByRow) else rule, self._params)
         except CompileError as reason:
             message = f"{self._method.name} visits every feature on every step, as if they were dense: {reason}"
             user_warnings.warn(message, SpeedWarning)

@@ -1,4 +1,4 @@
-"""Run SVRG or SAGA over the transitions of a log. The update rules themselves are in `rules/batch.py`."""
+"""Run SVRG or SAGA over the transitions of a log. The update rules themselves are in `rules/svrg_saga.py`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,7 +10,7 @@ from offpol_agents.core.replay_buffer import ReplayEntry
 from offpol_agents.core.stepper import Stepper
 from offpol_agents.core.trace_store import Stream
 from offpol_agents.core.weight_store import WeightStore
-from offpol_agents.rules import Params, batch
+from offpol_agents.rules import Params, svrg_saga
 
 
 def fit(model: LinearModel, entries: list[ReplayEntry], passes: int) -> None:
@@ -27,7 +27,7 @@ def fit(model: LinearModel, entries: list[ReplayEntry], passes: int) -> None:
         return
     solver = _Solver(model, entries)
     for index in range(passes):
-        if index == 0 or model.method.rule == batch.svrg:
+        if index == 0 or model.method.rule == svrg_saga.svrg:
             solver.compute_full_gradient()
         solver.run_pass()
     model.value_bounds.check_samples(model.predict, model.problem.names)
@@ -40,13 +40,13 @@ class _Solver:
         self._model = model
         self._entries = entries
         self._updates = 0
-        self._store = WeightStore(batch.LAYOUT, *model.problem.require_shape(), None)
-        for name in batch.LAYOUT.vectors + batch.LAYOUT.numbers:
+        self._store = WeightStore(svrg_saga.LAYOUT, *model.problem.require_shape(), None)
+        for name in svrg_saga.LAYOUT.vectors + svrg_saga.LAYOUT.numbers:
             self._store.table(name)[:] = model.store.tables.get(name, 0.0)
         self._store.tables["share"][:] = 1 / len(entries)
-        self._stream = Stream(batch.LAYOUT)
+        self._stream = Stream(svrg_saga.LAYOUT)
         # At a step size of 0, SAGA only stores each transition's direction and updates their mean.
-        self._gradient_stepper = Stepper(replace(model.method, rule=batch.saga), model.params | {"alpha": 0.0})
+        self._gradient_stepper = Stepper(replace(model.method, rule=svrg_saga.saga), model.params | {"alpha": 0.0})
         self._stepper = Stepper(model.method, model.params)
 
     def compute_full_gradient(self) -> None:
@@ -78,8 +78,8 @@ class _Solver:
     def _copy_weights_to_model(self) -> None:
         """Apply every feature's outstanding lazy update, give the weights to the model, and restart the clock."""
         tables = self._store.tables
-        state = batch.LAYOUT.state(map(tables.get, batch.LAYOUT.fields))
-        state = batch.catch_up(state, Params(**self._model.params))
+        state = svrg_saga.LAYOUT.state(map(tables.get, svrg_saga.LAYOUT.fields))
+        state = svrg_saga.catch_up(state, Params(**self._model.params))
         for name in ("w", "h"):
             tables[name][:] = getattr(state, name)
             self._model.store.table(name)[:] = tables[name]

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_agents.core.problem import Position as Position
 from offpol_agents.core.weight_store import WeightStore
 from offpol_agents.features.sparse import Indices, SparseVector
 from offpol_agents.rules.base import Layout

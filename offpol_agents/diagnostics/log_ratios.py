@@ -12,7 +12,7 @@ from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
 from offpol_agents.diagnostics.ratios import MAX_UNCOVERED, RATIO_CAP, RatioProblem
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.distributions.log_space import from_logs
+from offpol_gym.distributions.log_space import capped_exp
 from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
 
 _MIN_STEPS = 100
@@ -48,7 +48,7 @@ class LogRatioCheck:
         counted = steps.interest[:, steps.obs_index] > 0
         behavior_probs = steps.piece.behavior_probs
         if isinstance(self._gvfs, ArrayGVFs):
-            ratios = from_logs(steps.log_targets - np.log(behavior_probs))
+            ratios = capped_exp(steps.log_targets - np.log(behavior_probs))
             if self._gvfs.space.continuous:
                 self._count_box_bounds(self._gvfs, steps, counted)
         else:

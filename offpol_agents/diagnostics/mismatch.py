@@ -40,7 +40,7 @@ class MismatchTest:
         self._previous_action = 0  # for `rejects_choice`
 
     @functools.cached_property
-    def ranks(self) -> RankTest:
+    def rank_test(self) -> RankTest:
         """The test for actions that are not `Discrete`."""
         return RankTest()
 
@@ -86,7 +86,7 @@ class MismatchTest:
             greedy_action = policy.index(max(policy))  # stands in for the state, as suits an ε-greedy policy
             return self.rejects(policy, action, greedy_action, previous)
         point = policy.settled(action.ravel())
-        return self.ranks.rejects(policy, point, policy.log_at(point))
+        return self.rank_test.rejects(policy, point, policy.log_at(point))
 
     def _count_action(self, context: int, action: int, num_actions: int) -> float:
         """Count an action in a context, and return its smoothed frequency there from before it was counted."""

@@ -1,7 +1,7 @@
 """Warn during online learning when the importance ratios are wrong, or have too high a variance to learn from.
 
-Both checks here are for actions that are not `Discrete`. `Probe` samples the target policies, and `RatioMonitor`
-watches the ratios that the learner used.
+Both checks here are for actions that are not `Discrete`. `TargetRatioProbe` samples the target policies, and
+`RatioMonitor` watches the ratios that the learner used.
 """
 
 from collections import deque
@@ -61,7 +61,7 @@ class _DrawTotals(NamedTuple):
     ratio_sum: float  # the sum of ρ over the covered ones
 
 
-class Probe:
+class TargetRatioProbe:
     """Estimates coverage and the ratios' variance by drawing actions from the target policies on some steps.
 
     The behavior's own actions rarely show the large ratios that do the harm. The target's draws do, and the mean of ρ

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from offpol_agents.evaluation.estimator_names import ESTIMATORS as ESTIMATORS
 from offpol_agents.evaluation.result import Evaluation
 from offpol_agents.features import Features
 from offpol_agents.logs.log import Log

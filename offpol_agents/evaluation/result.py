@@ -19,7 +19,7 @@ from offpol_agents.evaluation.report.data import Answer, Row, Setting, Summary
 from offpol_agents.system import atomic_files, extras
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,7 +16,7 @@ from offpol_agents.sources.info_fields import Info, close, require, state_of
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS
-from offpol_gym.distributions import Actions, BoundDistribution, Targets, binding, place
+from offpol_gym.distributions import Actions, BoundDistribution, Targets, bind_policy, log_space
 from offpol_gym.predictions.policies import Policy, action_probabilities, importance_ratios
 
 
@@ -86,7 +86,7 @@ class DiscreteParser:
             if not _describes_action(step_signals, position, index, with_behavior=b is None):
                 consistency.warn_changed_actions()
         elif b is not None:
-            step_signals = signals.chosen_with(step_signals.copy(), b)
+            step_signals = signals.set_behavior_prob(step_signals.copy(), b)
         if chosen_with is None:
             consistency.test_action(env_index, position, index)
         return step_signals
@@ -98,9 +98,9 @@ class DiscreteParser:
         values = {name: info[name] for name in ("target_probs", "discounts", "cumulants")}
         values["interest"] = position.interest
         if b is not None:
-            return signals.table(values, b, terminated, count, self._problem.names)
+            return signals.from_probabilities(values, b, terminated, count, self._problem.names)
         b = checks.number("behavior_prob (a probability, not its log)", info["behavior_prob"], 0, 1)
-        step_signals = signals.table(values, b, terminated, count, self._problem.names)
+        step_signals = signals.from_probabilities(values, b, terminated, count, self._problem.names)
         stated = checks.array("rho", info["rho"])
         expected = importance_ratios(step_signals[signals.PI], b)
         if not close(stated, expected, 1e-4):
@@ -126,7 +126,7 @@ class ArrayParser:
 
     def checked_behavior(self, policy: Policy) -> BoundDistribution:
         """One state's behavior policy, in the form that a `Position` holds."""
-        return place("behavior", policy, self._actions)
+        return bind_policy("behavior", policy, self._actions)
 
     def position(self, env_index: int, obs: Any, info: Info, behavior: BoundDistribution | None) -> Position:
         """The state that an env has just reached. `behavior` replaces the stated policy, unless it is None."""
@@ -141,7 +141,7 @@ class ArrayParser:
         count = _prediction_count(self._problem, info)
         if len(targets) != count:
             raise ValueError(f"target_policies must hold {count} distributions, got {len(targets)}")
-        behavior = behavior or place("behavior_policy", info["behavior_policy"], self._actions)
+        behavior = behavior or bind_policy("behavior_policy", info["behavior_policy"], self._actions)
         position = _position(self._problem, obs, info, behavior, targets)
         self._consistency.observe_arrival(env_index, obs, info, position)
         return position
@@ -163,7 +163,7 @@ class ArrayParser:
         point = taken if behavior is None else behavior.settled(taken)
         log_b = float(_stated_log(info, "behavior_prob") if behavior is None else behavior.log_at(point))
         log_pi = _stated_log(info, "target_probs") if position.targets is None else position.targets.log_at(point)
-        rho = binding.ratios(log_pi, log_b)
+        rho = log_space.ratios_from_logs(log_pi, log_b)
         if chosen_with is None and self.behavior is None and not close(info["rho"], rho, 1e-3):
             consistency.warn_changed_actions()
 
@@ -173,7 +173,7 @@ class ArrayParser:
             "discounts": info["discounts"],
             "rho": rho if log_b > -math.inf else 0.0,  # an impossible action teaches nothing
         }
-        step_signals = signals.of_ratios(values, terminated, len(position.interest), self._problem.names)
+        step_signals = signals.from_ratios(values, terminated, len(position.interest), self._problem.names)
         if not self._actions.continuous:
             step_signals[signals.PI] = np.exp(log_pi)
             step_signals[signals.B] = math.exp(log_b)
@@ -200,7 +200,7 @@ class ArrayParser:
 def _position(problem: PredictionProblem, obs: Any, info: Info, behavior: object, targets: object) -> Position:
     """The state just reached, given its checked policies."""
     x = problem.encode(obs)
-    interest = signals.column("interest", info["interest"], _prediction_count(problem, info), problem.names)
+    interest = signals.checked_input("interest", info["interest"], _prediction_count(problem, info), problem.names)
     state = state_of(info)
     if state is None:
         state = int(obs) if isinstance(obs, int | np.integer) else 0

@@ -8,12 +8,12 @@ import numpy as np
 
 from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
 from offpol_agents.diagnostics.mismatch import MismatchTest
-from offpol_agents.logs.writing.step_buffer import checked_action, held
+from offpol_agents.logs.writing.step_buffer import checked_action, checked_density
 from offpol_agents.sources.info_fields import Info, state_of
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, is_distribution, place, uniform
-from offpol_gym.predictions.policies import Policy, evaluate, not_a_distribution
+from offpol_gym.distributions import Actions, BoundDistribution, bind_policy, is_distribution, uniform
+from offpol_gym.predictions.policies import Policy, evaluate, refuse_distribution_object
 
 StatedBehavior = Policy | Literal[False] | None  # None is the policy in `info`, and False is no policy at all
 StatePolicy = list[float] | BoundDistribution  # in one state: a list for `Discrete` actions, else a distribution
@@ -95,8 +95,8 @@ class LoggedBehavior:
 
     def _checked_policy(self, name: str, policy: Policy) -> StatePolicy:
         if isinstance(self._actions, range):
-            return checks.distribution(name, not_a_distribution(name, policy), len(self._actions)).tolist()
-        return place(name, policy, self._actions)
+            return checks.distribution(name, refuse_distribution_object(name, policy), len(self._actions)).tolist()
+        return bind_policy(name, policy, self._actions)
 
     def _rejects(self, test: MismatchTest, policy: StatePolicy, action: Any, state: int) -> bool:
         """Add an action to the test's evidence, and say whether it now rejects the stated policy."""
@@ -124,4 +124,4 @@ def array_action_with_probability(policy: BoundDistribution, point: Array) -> tu
     if log_prob == -math.inf:
         raise ValueError(_IMPOSSIBLE_ACTION)
     with np.errstate(over="ignore", under="ignore"):
-        return action, held(float(np.exp(log_prob)))
+        return action, checked_density(float(np.exp(log_prob)))

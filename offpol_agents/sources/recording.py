@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 
 from offpol_agents.logs.log import Log
-from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
+from offpol_agents.logs.writing.step_buffer import InfoKeys, StepBuffer
 from offpol_agents.sources.action_sampling import action_sampler
 from offpol_agents.sources.logged_behavior import LoggedBehavior
 from offpol_gym import checks
@@ -45,7 +45,7 @@ def record(
     require_single_env(env)
     steps = checks.integer("steps", steps, 1)
     seed = checks.integer("seed", seed)
-    buffer = Steps(env.observation_space, env.action_space, info)
+    buffer = StepBuffer(env.observation_space, env.action_space, info)
     logged_behavior = LoggedBehavior(behavior, buffer.actions)
     uniform_policy = None  # made only if it is needed, since an unbounded box has none
 
@@ -53,7 +53,7 @@ def record(
     sample_action = action_sampler(env, seed)
     buffer.begin(0, obs)
     for _ in range(steps):
-        if not buffer.under_way(0):
+        if not buffer.in_episode(0):
             obs, env_info = env.reset()
             buffer.begin(0, obs)
         policy = logged_behavior.policy_at(obs, env_info)

@@ -15,7 +15,7 @@ from offpol_agents.study.report.plots import plot_learning_curves, plot_sensitiv
 from offpol_agents.study.sweeps.api import sweep  # noqa: E402
 from offpol_agents.study.sweeps.plan import NumPyFallbackWarning  # noqa: E402
 from offpol_agents.study.sweeps.results import Results  # noqa: E402
-from offpol_agents.study.sweeps.rollouts.sample import RolloutError  # noqa: E402
+from offpol_agents.study.sweeps.rollouts.reference_values import RolloutError  # noqa: E402
 from offpol_agents.study.sweeps.store import load_results  # noqa: E402
 
 __all__ = [

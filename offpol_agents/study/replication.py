@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from offpol_agents.study.report import claims
-from offpol_agents.study.sweeps import earlier, paper, runner
+from offpol_agents.study.sweeps import compatibility, paper, runner
 from offpol_gym import checks, user_warnings
 
 
@@ -36,17 +36,17 @@ def run_study(
     """
     quick = checks.flag("quick", quick)
     if quick and progress:
-        print(f"{paper.QUICK} It is smaller, so its figures are not the paper's.", file=sys.stderr)
+        print(f"{paper.QUICK_STUDY_NOTE} It is smaller, so its figures are not the paper's.", file=sys.stderr)
     kind = "quick study" if quick else "study"
-    if earlier.holds_first_study(out, kind):
+    if compatibility.holds_release_0_1_study(out, kind):
         user_warnings.warn(
             f"{out} holds the study of release 0.1, which goes on as it began. It has fewer experiments, and a retreat "
             "ends Collision's episode. Choose another folder for the whole paper",
         )
-        experiments = earlier.first_study(quick)
+        experiments = compatibility.release_0_1_experiments(quick)
         schedule = None
     else:
         experiments = paper.experiments(quick)
         schedule = runner.Schedule(paper.LOOKS, claims.undecided_rows)
-    results = runner.carry_out(kind, experiments, out, threads, client, progress, schedule)
+    results = runner.run_experiments(kind, experiments, out, threads, client, progress, schedule)
     return results.summary.copy()

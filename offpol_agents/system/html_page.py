@@ -5,7 +5,7 @@ import html
 import itertools
 from collections.abc import Iterable
 
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1f2933; background: #fff; margin: 2rem auto; padding: 0 1rem; }

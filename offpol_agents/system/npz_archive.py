@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from offpol_agents.system import atomic_files, memory_limit
+from offpol_agents.system import memory_limit
+from offpol_agents.system.format_version import check_version
 
 Shape = tuple[int, ...]
 _SMALL_BYTES = 2**23  # this much may always be unpacked, without a check on memory or on the file's size
@@ -105,7 +106,7 @@ class Archive:
     def version(self, newest: int) -> int:
         """Read the file's format version, which must be at most `newest`."""
         version = self.read({"format_version": ()})["format_version"].item()
-        atomic_files.check_version(self.path, version, newest)
+        check_version(self.path, version, newest)
         return version
 
     def json(self, name: str) -> Any:

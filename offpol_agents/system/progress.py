@@ -76,7 +76,7 @@ def meter(
         yield _LineReporter(label, total, done).advance
 
 
-def each(label: str, items: Sequence[Item]) -> Iterator[Item]:
+def with_progress(label: str, items: Sequence[Item]) -> Iterator[Item]:
     """Iterate over the items while showing progress. A bar is erased at the end."""
     with meter(label, len(items), leave=False) as advance:
         for item in items:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from offpol_agents.sources.env_handle import Env
 from offpol_agents.view.progress import ErrorHistory, ErrorPoint, Progress
 from offpol_agents.view.task_views import view_of
-from offpol_agents.wrappers.base import Env
 from offpol_agents.wrappers.loop import learner_in
 from offpol_agents.wrappers.names import describe
 from offpol_gym import checks
@@ -51,7 +51,7 @@ class ShowLearning(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         if not isinstance(env.unwrapped, RenderableEnv):
             raise ValueError("ShowLearning needs true values, so env must be a learner around an OffPolicy/ env")
         if self.learner.task is None:
-            raise ValueError(f"ShowLearning needs true values: {self.learner.core.no_task}")
+            raise ValueError(f"ShowLearning needs true values: {self.learner.core.problem.no_task}")
         self._base_env = env.unwrapped
         self._task = self.learner.task
         self.subject = view_of(self._task)  # for `offpol watch`; not part of the public interface
@@ -129,7 +129,7 @@ class ShowLearning(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         errors = [*self._history.points, ErrorPoint(learner.steps, learner.value_error())]
         title = describe(learner.name, learner.params)
         # The steps taken since the constructor ran may have shown that the fixed point does not apply.
-        fixed_point_error = None if learner.core.no_fixed_point else self._fixed_point_error
+        fixed_point_error = None if learner.core.problem.no_fixed_point else self._fixed_point_error
         return Progress(title, self._base_env.moment(), values, errors, fixed_point_error)
 
     def render(self) -> Any:

@@ -1,7 +1,7 @@
 """The learners as Gymnasium wrappers, and the other ways to work with one env.
 
 - `learners.py` has the built-in learner classes, such as `GTD`. Their update rules are in `offpol_agents.rules`.
-- `log_learners.py` has `SVRG` and `SAGA`, and `custom.py` makes a learner class from a user's rule.
+- `log_learners.py` has `SVRG` and `SAGA`, and `custom_rules.py` makes a learner class from a user's rule.
 - `base.py` is their base class, which gets its `reset` and `step` from `feeding.py`.
 - `loop.py` runs a learner under the behavior policy, and `log_wrapper.py` writes an env's steps to a log.
 - `names.py` finds envs and learners by their short names.

@@ -15,8 +15,7 @@ from offpol_agents.core.expected_updates import Update
 from offpol_agents.core.method import REQUIRED, ArgumentError, Method, suggestion
 from offpol_agents.features import Features
 from offpol_agents.rules import Rule, traces
-from offpol_agents.sources.env_handle import Env as Env
-from offpol_agents.sources.env_handle import EnvHandle
+from offpol_agents.sources.env_handle import Env, EnvHandle
 from offpol_agents.sources.learner_mixin import SETUP_ARGUMENTS, LearnerMixin, attach_learner
 from offpol_agents.wrappers.feeding import FeedingWrapper, require_predictions
 from offpol_gym import checks

@@ -3,7 +3,7 @@
 A class here is only a signature and a docstring. Its `rule=` is the function that computes its update:
 
 - `offpol_agents/rules/td.py` has TD, emphatic TD, Tree Backup, V-trace, ABTD, and the sums for least squares.
-- `offpol_agents/rules/gradient.py` has the gradient-TD family: GTD, GTD2, HTD, TDRC and their variants.
+- `offpol_agents/rules/gradient_td.py` has the gradient-TD family: GTD, GTD2, HTD, TDRC and their variants.
 - `offpol_agents/rules/auto.py` has AutoTD.
 - `offpol_agents/rules/traces.py` has the eligibility traces and state weightings that they share.
 
@@ -19,8 +19,9 @@ from typing import Literal
 from numpy.typing import ArrayLike
 
 from offpol_agents.features import Features
-from offpol_agents.rules import auto, gradient, td, traces
-from offpol_agents.wrappers.base import Env, Lambda, LearnerWrapper, StepSize, constructor
+from offpol_agents.rules import auto, gradient_td, td, traces
+from offpol_agents.sources.env_handle import Env
+from offpol_agents.wrappers.base import Lambda, LearnerWrapper, StepSize, constructor
 from offpol_gym.predictions import Policy
 
 Correction = Literal["full", "partial"]
@@ -97,7 +98,7 @@ class AltLifeTD(_OneStepSize, rule=td.alt_life_td, weighting="alternative-life")
     """
 
 
-class GTD(_TwoStepSizes, rule=gradient.gtd):
+class GTD(_TwoStepSizes, rule=gradient_td.gtd):
     """Gradient TD(λ): TD with a gradient correction. At λ = 0 it is known as TDC.
 
         z ← γλρ_{t−1} z + m x
@@ -106,11 +107,11 @@ class GTD(_TwoStepSizes, rule=gradient.gtd):
 
     Source: Sutton et al. (2009); Maei (2011).
 
-    Update rule: `offpol_agents.rules.gradient.gtd`.
+    Update rule: `offpol_agents.rules.gradient_td.gtd`.
     """
 
 
-class GTD2(_TwoStepSizes, rule=gradient.gtd2):
+class GTD2(_TwoStepSizes, rule=gradient_td.gtd2):
     """Gradient TD 2, GTD2(λ), which descends the mean squared projected Bellman error (MSPBE).
 
         z ← γλρ_{t−1} z + m x
@@ -121,11 +122,11 @@ class GTD2(_TwoStepSizes, rule=gradient.gtd2):
 
     Source: Sutton et al. (2009).
 
-    Update rule: `offpol_agents.rules.gradient.gtd2`.
+    Update rule: `offpol_agents.rules.gradient_td.gtd2`.
     """
 
 
-class HTD(_TwoStepSizes, rule=gradient.htd):
+class HTD(_TwoStepSizes, rule=gradient_td.htd):
     """Hybrid TD(λ): a gradient-TD method that reduces to TD whenever the data are on-policy.
 
         z ← γλρ_{t−1} z + m x
@@ -137,11 +138,11 @@ class HTD(_TwoStepSizes, rule=gradient.htd):
 
     Source: Maei (2011); Hackman (2012); White and White (2016).
 
-    Update rule: `offpol_agents.rules.gradient.htd`.
+    Update rule: `offpol_agents.rules.gradient_td.htd`.
     """
 
 
-class ProximalGTD(_TwoStepSizes, rule=gradient.proximal_gtd):
+class ProximalGTD(_TwoStepSizes, rule=gradient_td.proximal_gtd):
     """Proximal gradient TD(λ): GTD with a mirror-prox step.
 
         (w½, h½) = (w, h) + GTD's step at (w, h)
@@ -149,11 +150,11 @@ class ProximalGTD(_TwoStepSizes, rule=gradient.proximal_gtd):
 
     Source: Mahadevan et al. (2014); Liu et al. (2015).
 
-    Update rule: `offpol_agents.rules.gradient.proximal_gtd`.
+    Update rule: `offpol_agents.rules.gradient_td.proximal_gtd`.
     """
 
 
-class ProximalGTD2(_TwoStepSizes, rule=gradient.proximal_gtd2):
+class ProximalGTD2(_TwoStepSizes, rule=gradient_td.proximal_gtd2):
     """Proximal gradient TD 2: GTD2(λ) with a mirror-prox step.
 
         (w½, h½) = (w, h) + GTD2's step at (w, h)
@@ -161,7 +162,7 @@ class ProximalGTD2(_TwoStepSizes, rule=gradient.proximal_gtd2):
 
     Source: Mahadevan et al. (2014); Liu et al. (2015).
 
-    Update rule: `offpol_agents.rules.gradient.proximal_gtd2`.
+    Update rule: `offpol_agents.rules.gradient_td.proximal_gtd2`.
     """
 
 
@@ -279,7 +280,7 @@ class ABTD(LearnerWrapper, rule=td.abtd, decay=traces.abtd_decay):
     ) -> None: ...
 
 
-class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abtd_decay):
+class GradientABTD(LearnerWrapper, rule=gradient_td.gradient_abtd, decay=traces.abtd_decay):
     """Gradient action-dependent bootstrapping TD: ABTD(ζ) with a correction that makes it stable.
 
         z ← γ ν_{t−1} π_{t−1} z + i x
@@ -290,7 +291,7 @@ class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abt
 
     Source: the appendix of Ghiassian et al. (2018).
 
-    Update rule: `offpol_agents.rules.gradient.gradient_abtd`.
+    Update rule: `offpol_agents.rules.gradient_td.gradient_abtd`.
     """
 
     @constructor
@@ -310,7 +311,7 @@ class GradientABTD(LearnerWrapper, rule=gradient.gradient_abtd, decay=traces.abt
     ) -> None: ...
 
 
-class GradientTreeBackup(LearnerWrapper, rule=gradient.gradient_tree_backup, decay=traces.tree_backup_decay):
+class GradientTreeBackup(LearnerWrapper, rule=gradient_td.gradient_tree_backup, decay=traces.tree_backup_decay):
     """Gradient Tree Backup(λ), which reaches Tree Backup's fixed point stably, by GTD2's steps.
 
         z ← γλπ_{t−1} z + i x
@@ -319,7 +320,7 @@ class GradientTreeBackup(LearnerWrapper, rule=gradient.gradient_tree_backup, dec
 
     Source: Touati, Bacon, Precup and Vincent (2018), here for state values.
 
-    Update rule: `offpol_agents.rules.gradient.gradient_tree_backup`.
+    Update rule: `offpol_agents.rules.gradient_td.gradient_tree_backup`.
     """
 
     @constructor
@@ -337,7 +338,7 @@ class GradientTreeBackup(LearnerWrapper, rule=gradient.gradient_tree_backup, dec
     ) -> None: ...
 
 
-class TDRC(LearnerWrapper, rule=gradient.tdrc):
+class TDRC(LearnerWrapper, rule=gradient_td.tdrc):
     """TD with regularized corrections: GTD(λ) with its secondary weights pulled toward 0.
 
         z ← γλρ_{t−1} z + m x
@@ -346,7 +347,7 @@ class TDRC(LearnerWrapper, rule=gradient.tdrc):
 
     Source: Ghiassian, Patterson, Garg, Gupta, White and White (2020).
 
-    Update rule: `offpol_agents.rules.gradient.tdrc`.
+    Update rule: `offpol_agents.rules.gradient_td.tdrc`.
     """
 
     @constructor

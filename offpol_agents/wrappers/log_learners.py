@@ -1,4 +1,4 @@
-"""SVRG and SAGA, the learners that sample from a whole log. Their update rules are in `offpol_agents/rules/batch.py`.
+"""SVRG and SAGA, the learners that sample from a whole log. Their update rules are in `rules/svrg_saga.py`.
 
 They wrap no env. Pass the class itself to `Learner`, and call `fit`.
 """
@@ -7,7 +7,7 @@ import inspect
 from typing import ClassVar
 
 from offpol_agents.core.method import REQUIRED, Method
-from offpol_agents.rules import Rule, batch, traces
+from offpol_agents.rules import Rule, svrg_saga, traces
 
 _DEFAULTS = {"alpha": REQUIRED, "lam": 0.0, "eta": 1.0, "seed": 0}
 _SHARED_DOC = """\
@@ -27,7 +27,7 @@ array([1.1])
 
 Source: Du, Chen, Li, Xiao and Zhou (2017).
 
-Update rule: `offpol_agents.rules.batch.{rule_name}`.
+Update rule: `offpol_agents.rules.svrg_saga.{rule_name}`.
 
 Args:
     alpha: the step size α, or a function that gives it from the number of steps learned so far.
@@ -53,7 +53,7 @@ class _LogLearner:
         self.method.require_online()
 
 
-class SVRG(_LogLearner, rule=batch.svrg):
+class SVRG(_LogLearner, rule=svrg_saga.svrg):
     """Stochastic variance-reduced gradient: GTD2 on a log, corrected by the directions at the start of each pass.
 
     Each pass begins by storing every transition's direction g. A step then draws a transition, and moves (w, h) by
@@ -61,7 +61,7 @@ class SVRG(_LogLearner, rule=batch.svrg):
     """
 
 
-class SAGA(_LogLearner, rule=batch.saga):
+class SAGA(_LogLearner, rule=svrg_saga.saga):
     """SAGA, a stochastic average gradient method: GTD2 on a log, corrected by each transition's last direction.
 
     Each transition's direction g is stored, and is replaced whenever it is drawn. A step draws a transition, and
@@ -69,4 +69,4 @@ class SAGA(_LogLearner, rule=batch.saga):
     """
 
 
-FROM_LOG = (SVRG, SAGA)
+LOG_LEARNERS = (SVRG, SAGA)

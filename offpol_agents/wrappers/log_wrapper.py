@@ -8,8 +8,8 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from offpol_agents.logs.writing.folder_writer import BATCH, Folder, Writer
-from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps
+from offpol_agents.logs.writing.folder_writer import STEPS_PER_FILE, FolderWriter, LogFolder
+from offpol_agents.logs.writing.step_buffer import InfoKeys, StepBuffer
 from offpol_agents.sources.logged_behavior import LoggedBehavior, StatedBehavior, copy_behavior_info
 from offpol_agents.sources.recording import require_single_env
 from offpol_gym.entry_points import StableEntryPoint
@@ -41,7 +41,7 @@ class LogWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
         path: str | os.PathLike[str],
         behavior: StatedBehavior = None,
         *,
-        batch: int = BATCH,
+        batch: int = STEPS_PER_FILE,
         append: bool = False,
         info: InfoKeys = True,
     ) -> None:
@@ -50,9 +50,9 @@ class LogWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
             self, path=os.fspath(path), behavior=behavior, batch=batch, append=append, info=info, _disable_deepcopy=True
         )
         gym.Wrapper.__init__(self, env)
-        buffer = Steps(env.observation_space, env.action_space, info)
+        buffer = StepBuffer(env.observation_space, env.action_space, info)
         self._behavior = LoggedBehavior(behavior, buffer.actions)
-        self._writer = Writer(Folder(path, batch, append), buffer)
+        self._writer = FolderWriter(LogFolder(path, batch, append), buffer)
         self._has_autoreset = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
         # These are copies, because the agent may change what it was given.
         self._last_obs: Any = None
@@ -85,7 +85,7 @@ class LogWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
             What the env returned, unchanged.
         """
         buffer = self._writer.steps
-        is_in_episode = buffer.under_way(0)
+        is_in_episode = buffer.in_episode(0)
         if is_in_episode:
             # The policy is evaluated now, and not on arrival, because the agent may have trained in between.
             logged_action, probability = self._behavior.observe_action(self._last_obs, self._last_info, action)

@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from offpol_agents.core.expected_updates import empty_history
-from offpol_agents.core.linear_model import EARLY
+from offpol_agents.core.linear_model import QUIET_STEPS
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_agents.sources.action_sampling import action_sampler
-from offpol_agents.wrappers.base import Env, LearnerWrapper
+from offpol_agents.sources.env_handle import Env
+from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.wrapper_utils import layers
@@ -84,7 +85,7 @@ def run(env: Env, steps: int, seed: int = 0) -> Array:
     for step in range(len(errors)):
         if learner.task is not None:
             errors[step] = learner.value_error()
-            if 0 < step < EARLY and errors[step] == np.inf and not learner.diverged:
+            if 0 < step < QUIET_STEPS and errors[step] == np.inf and not learner.diverged:
                 errors[step] = errors[step - 1]  # least squares has no solution yet, so its last one stands
         next(stepper)
     return errors
@@ -116,6 +117,6 @@ def weight_history(env: Env, steps: int, seed: int = 0, every: int = 1) -> Array
         if step > 0:
             next(stepper)
         if step % every == 0:
-            weights = core.weights(quietly=core.steps < EARLY)
+            weights = core.weights(quietly=core.steps < QUIET_STEPS)
             history[step // every] = np.where(core.store.diverged[:, None], np.inf, weights)
     return history

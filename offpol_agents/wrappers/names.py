@@ -8,12 +8,13 @@ from typing import Any
 import gymnasium as gym
 
 from offpol_agents.core.method import Method, method_of, suggestion
+from offpol_agents.sources.env_handle import Env
 from offpol_agents.sources.learner_mixin import LearnerClass
-from offpol_agents.wrappers.base import Env, LearnerWrapper
+from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.learners import LEARNERS
-from offpol_agents.wrappers.log_learners import FROM_LOG
+from offpol_agents.wrappers.log_learners import LOG_LEARNERS
 from offpol_gym import ALL_ENV_IDS, checks
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 _LEARNER_ALIASES = {
     "pgtd": "proximalgtd",
@@ -90,7 +91,7 @@ def find_learner(name: str) -> type[LearnerWrapper]:
     """Find a built-in online learner's class from its name, in any letter case, or from an alias such as `tdc`."""
     key = short_name(name)
     key = _LEARNER_ALIASES.get(key, key)
-    for log_learner in FROM_LOG:
+    for log_learner in LOG_LEARNERS:
         if key == log_learner.__name__.lower():
             log_learner.method.require_online()  # raises, and says how to use it
     for learner in LEARNERS:

@@ -117,7 +117,7 @@ class EnvCopier(Generic[Root]):
             id(vars(layer)[name])
             for layer in layers
             for name in _TABLE_ATTRIBUTES
-            if name in vars(layer) and wrapper_utils.is_known(layer)
+            if name in vars(layer) and wrapper_utils.is_known_to_conform(layer)
         }
         # Gymnasium's own envs use pygame only to render. Another env might keep its state in pygame's objects.
         self._shares_pygame = type(layers[0]).step.__module__.startswith("gymnasium.")
@@ -248,7 +248,7 @@ class _MockingCopier(EnvCopier[Env]):
         return {(scope, name): value for (scope, name), value in variables.items() if scope != "module"}
 
     def _omits(self, wrapper: Env) -> bool:
-        return isinstance(wrapper, _OMITTED_WRAPPERS) and wrapper_utils.is_known(wrapper)
+        return isinstance(wrapper, _OMITTED_WRAPPERS) and wrapper_utils.is_known_to_conform(wrapper)
 
     def _attributes_to_copy(self, env: Env) -> dict[str, object]:
         attributes = _attributes_without_output(env)
@@ -277,7 +277,7 @@ def _attributes_without_output(env: Env) -> dict[str, object]:
     if attributes.get("render_mode") == "human":
         attributes["render_mode"] = None
     is_built_in_env = not isinstance(env, gym.Wrapper) and wrapper_utils.built_in_class(env) is not None
-    if is_built_in_env or wrapper_utils.is_known(env):
+    if is_built_in_env or wrapper_utils.is_known_to_conform(env):
         attributes |= {name: None for name in _OUTPUT_ATTRIBUTES if name in attributes}
     return attributes
 

@@ -53,11 +53,11 @@ class EnvAdapter(Protocol):
     def check_truncation(self, episode_steps: int, truncated: bool, time_limit: int, /) -> None:
         """Check the `truncated` flag of a step that did not terminate. A `time_limit` of 0 means none."""
 
-    def place(self, base_env: Env, current_state: int, new_state: int, /) -> bool:
+    def move_to_state(self, base_env: Env, current_state: int, new_state: int, /) -> bool:
         """Put the innermost env into another state, and return whether that was possible."""
 
 
-def departure(env: Env, adapter: EnvAdapter, steps: int = STEPS) -> Violation | None:
+def find_violation(env: Env, adapter: EnvAdapter, steps: int = STEPS) -> Violation | None:
     """Run the conformance test, unless every layer is already known to conform. The env is left untouched.
 
     Args:
@@ -68,7 +68,7 @@ def departure(env: Env, adapter: EnvAdapter, steps: int = STEPS) -> Violation | 
     Returns:
         None if the env conforms, or else the violation of the innermost layer that does not.
     """
-    unknown_layers = [layer for layer in wrapper_utils.layers(env) if not wrapper_utils.is_known(layer)]
+    unknown_layers = [layer for layer in wrapper_utils.layers(env) if not wrapper_utils.is_known_to_conform(layer)]
     if not unknown_layers:
         return None
     description = _test_copy(env, adapter, steps)
@@ -243,7 +243,7 @@ class _ConformanceTest:
 
     def _go_to(self, state: int) -> bool:
         """Put the env into a state if that is possible, and return whether it is now there."""
-        if self._adapter.place(self._env.unwrapped, self._state, state):
+        if self._adapter.move_to_state(self._env.unwrapped, self._state, state):
             self._state = state
         return self._state == state
 

@@ -15,7 +15,7 @@ from offpol_gym.wrapper_utils import Env
 _MAX_STEPS = 100_000
 
 
-def check_replayable(env: Env, task: TabularTask, caller: str, steps: int = 0) -> None:
+def require_conformance(env: Env, task: TabularTask, caller: str, steps: int = 0) -> None:
     """Check that an env does nothing but sample its task, apart from any `TimeLimit`.
 
     Args:
@@ -28,7 +28,7 @@ def check_replayable(env: Env, task: TabularTask, caller: str, steps: int = 0) -
         ValueError: if a wrapper or a subclass changes the steps. The message names it.
     """
     test_steps = min(max(steps, table_test.STEPS), _MAX_STEPS)
-    if violation := table_test.departure(env, _TabularEnvAdapter(task), test_steps):
+    if violation := table_test.find_violation(env, _TabularEnvAdapter(task), test_steps):
         raise ValueError(
             f"{caller} works from the task's tables, so it can't apply {violation.layer_name}: "
             f"{violation.description}. "
@@ -95,7 +95,7 @@ class _TabularEnvAdapter:
             verb = "truncates" if truncated else "does not truncate"
             raise ViolationError(f"it {verb} an episode at step {episode_steps}")
 
-    def place(self, base_env: Env, current_state: int, new_state: int) -> bool:
+    def move_to_state(self, base_env: Env, current_state: int, new_state: int) -> bool:
         env_class = wrapper_utils.built_in_class(base_env)  # a subclass's `reset` may ignore the option
         assert env_class is not None
         env_class.reset(base_env, options={"state": new_state})

@@ -8,7 +8,7 @@ A policy in one state is such a distribution. Two terms are used throughout:
 
 from offpol_gym.distributions.actions import Actions, actions_of
 from offpol_gym.distributions.base import BoundDistribution, Distribution, is_distribution
-from offpol_gym.distributions.binding import place, uniform
+from offpol_gym.distributions.binding import bind_policy, uniform
 from offpol_gym.distributions.categorical import Bernoulli, MultiCategorical
 from offpol_gym.distributions.continuous import Gaussian
 from offpol_gym.distributions.targets import Targets
@@ -22,7 +22,7 @@ __all__ = [
     "MultiCategorical",
     "Targets",
     "actions_of",
+    "bind_policy",
     "is_distribution",
-    "place",
     "uniform",
 ]

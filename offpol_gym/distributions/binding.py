@@ -8,11 +8,10 @@ from offpol_gym.distributions.actions import Actions, choice_counts
 from offpol_gym.distributions.base import ADD_NOISE_ADVICE, BoundDistribution, is_distribution
 from offpol_gym.distributions.categorical import Bernoulli, MultiCategorical
 from offpol_gym.distributions.continuous import Gaussian, Uniform
-from offpol_gym.distributions.log_space import from_logs, ratios  # noqa: F401
 from offpol_gym.distributions.user_defined import UserDistribution
 
 
-def place(name: str, policy: object, actions: Actions, rows: int | None = None) -> BoundDistribution:
+def bind_policy(name: str, policy: object, actions: Actions, rows: int | None = None) -> BoundDistribution:
     """Check a policy in one state, and bind it to an action space.
 
     Args:

@@ -14,19 +14,19 @@ _LARGEST_LOG = 700.0  # its exponential is still finite
 
 
 @overload
-def from_logs(logs: float) -> float: ...
+def capped_exp(logs: float) -> float: ...
 @overload
-def from_logs(logs: Array) -> Array: ...
-def from_logs(logs: float | Array) -> float | Array:
+def capped_exp(logs: Array) -> Array: ...
+def capped_exp(logs: float | Array) -> float | Array:
     """Return the exponential of a float or an array, capped so that it does not overflow."""
     if type(logs) is float:
         return math.exp(min(logs, _LARGEST_LOG))
     if logs.shape == (1,):  # type: ignore[union-attr]
-        return np.array([from_logs(logs.item())])  # type: ignore[union-attr]
+        return np.array([capped_exp(logs.item())])  # type: ignore[union-attr]
     return np.exp(np.minimum(logs, _LARGEST_LOG))
 
 
-def ratios(log_targets: Array, log_behavior: float) -> Array:
+def ratios_from_logs(log_targets: Array, log_behavior: float) -> Array:
     """Return the importance sampling ratios π / b of one action, from (K,) log π and log b.
 
     A ratio is 0 where π is 0, even if b is also 0.
@@ -34,5 +34,5 @@ def ratios(log_targets: Array, log_behavior: float) -> Array:
     if log_behavior == -np.inf:
         return np.array([math.inf if log_target > -math.inf else 0.0 for log_target in log_targets.tolist()])
     if log_targets.shape == (1,):  # Python is faster than NumPy for one number
-        return np.array([from_logs(log_targets.item() - log_behavior)])
-    return from_logs(log_targets - log_behavior)
+        return np.array([capped_exp(log_targets.item() - log_behavior)])
+    return capped_exp(log_targets - log_behavior)

@@ -12,8 +12,8 @@ import numpy as np
 from offpol_gym.checks import Array
 from offpol_gym.distributions.actions import Actions
 from offpol_gym.distributions.base import BoundDistribution
-from offpol_gym.distributions.binding import place
-from offpol_gym.distributions.log_space import from_logs, ratios
+from offpol_gym.distributions.binding import bind_policy
+from offpol_gym.distributions.log_space import capped_exp, ratios_from_logs
 
 _MAX_IN_REPR = 8
 
@@ -46,7 +46,7 @@ class Targets(Sequence[BoundDistribution]):
             return policies
         if not isinstance(policies, Sequence | np.ndarray) or not len(policies):
             raise ValueError(f"{name} must be a list with a distribution for each prediction, got {policies!r:.100}")
-        distributions = [place(f"{name}[{k}]", policy, actions) for k, policy in enumerate(policies)]
+        distributions = [bind_policy(f"{name}[{k}]", policy, actions) for k, policy in enumerate(policies)]
         return cls(distributions, [1] * len(distributions))
 
     def __len__(self) -> int:
@@ -94,4 +94,8 @@ def probabilities_and_ratios(behavior: BoundDistribution, targets: Targets, poin
     point = behavior.settled(point)
     log_b = behavior.log_at(point)
     log_pi = targets.log_at(point)
-    return {"behavior_prob": from_logs(log_b), "target_probs": from_logs(log_pi), "rho": ratios(log_pi, log_b)}
+    return {
+        "behavior_prob": capped_exp(log_b),
+        "target_probs": capped_exp(log_pi),
+        "rho": ratios_from_logs(log_pi, log_b),
+    }

@@ -5,5 +5,3 @@ from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step
 from offpol_gym.predictions.wrapper import PredictionWrapper
 
 __all__ = ["Policy", "Prediction", "PredictionSet", "PredictionWrapper", "Step"]
-
-PredictionWrapper.__module__ = __name__  # a stored EnvSpec names this path, so it must outlast any file's name

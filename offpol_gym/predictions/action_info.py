@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, place, uniform
+from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, bind_policy, uniform
 from offpol_gym.distributions.targets import probabilities_and_ratios
-from offpol_gym.predictions.fields import Fields
+from offpol_gym.predictions.fields import GVFFields
 from offpol_gym.predictions.policies import Policy, action_probabilities, evaluate, importance_ratios
 
 
@@ -27,7 +27,7 @@ class DiscretePolicyInfo:
         behavior: the behavior policy, or None for a uniform one.
     """
 
-    def __init__(self, actions: range, gvfs: Sequence[Fields], behavior: Policy | None) -> None:
+    def __init__(self, actions: range, gvfs: Sequence[GVFFields], behavior: Policy | None) -> None:
         self._actions = actions
         self._gvfs = gvfs
         self._targets_shape = (sum(len(gvf.names) for gvf in gvfs), len(actions))
@@ -68,7 +68,7 @@ class DiscretePolicyInfo:
             else:
                 behavior = self.behavior
             for gvf in self._gvfs:
-                targets[gvf.place] = gvf.policies(obs, len(self._actions))
+                targets[gvf.gvf_index] = gvf.policies(obs, len(self._actions))
         self._current_behavior = behavior
         self._current_targets = targets
         return {"behavior_policy": behavior.copy(), "target_policies": targets.copy()}
@@ -90,15 +90,15 @@ class ArrayPolicyInfo:
         behavior: the behavior policy, or None for a uniform one.
     """
 
-    def __init__(self, actions: Actions, gvfs: Sequence[Fields], behavior: Policy | None) -> None:
+    def __init__(self, actions: Actions, gvfs: Sequence[GVFFields], behavior: Policy | None) -> None:
         self._actions = actions
         self.behavior = behavior
         self._constant_behavior: BoundDistribution | None = None
         if behavior is None:
             self._constant_behavior = uniform(actions)
         elif not callable(behavior):
-            self._constant_behavior = place("behavior", behavior, actions)
-        self._targets_at = TargetsOf(gvfs, actions)
+            self._constant_behavior = bind_policy("behavior", behavior, actions)
+        self._targets_at = TargetPolicyFunction(gvfs, actions)
         # The policies in the current state.
         self._current_behavior: BoundDistribution
         self._current_targets: Targets
@@ -116,7 +116,7 @@ class ArrayPolicyInfo:
         if not terminated:
             behavior = self._constant_behavior
             if behavior is None:
-                behavior = place("behavior", evaluate("behavior", self.behavior, obs), self._actions)
+                behavior = bind_policy("behavior", evaluate("behavior", self.behavior, obs), self._actions)
             self._current_behavior = behavior
             self._current_targets = self._targets_at(obs)
         return {"behavior_policy": self._current_behavior, "target_policies": self._current_targets}
@@ -126,10 +126,10 @@ class ArrayPolicyInfo:
         return probabilities_and_ratios(self._current_behavior, self._current_targets, action.ravel())
 
 
-class TargetsOf:
+class TargetPolicyFunction:
     """A function from an observation to the K target policies' distributions. Constant policies are bound only once."""
 
-    def __init__(self, gvfs: Sequence[Fields], actions: Actions) -> None:
+    def __init__(self, gvfs: Sequence[GVFFields], actions: Actions) -> None:
         self._gvfs = gvfs
         self._actions = actions
         self._constants = [
@@ -149,7 +149,7 @@ class TargetsOf:
 
 
 def policy_info_for(
-    action_space: object, gvfs: Sequence[Fields], behavior: Policy | None
+    action_space: object, gvfs: Sequence[GVFFields], behavior: Policy | None
 ) -> DiscretePolicyInfo | ArrayPolicyInfo:
     """Return the evaluator of policies that suits a Gymnasium action space."""
     actions = actions_of(action_space)

@@ -1,4 +1,4 @@
-"""`Fields`, which evaluates and checks the policy, cumulant, discount and interest of a GVF or a set of them."""
+"""`GVFFields`, which evaluates and checks the policy, cumulant, discount and interest of a GVF or a set of them."""
 
 import math
 from typing import Any
@@ -7,16 +7,16 @@ import numpy as np
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical, is_distribution, place
+from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical, bind_policy, is_distribution
 from offpol_gym.distributions.base import ADD_NOISE_ADVICE
-from offpol_gym.predictions.policies import evaluate, not_a_distribution
+from offpol_gym.predictions.policies import evaluate, refuse_distribution_object
 
 # The least and the greatest value allowed for each numeric field.
-RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
-_FIELD_NAMES = ("policy", *RANGES)
+FIELD_RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
+_FIELD_NAMES = ("policy", *FIELD_RANGES)
 
 
-class Fields:
+class GVFFields:
     """The four fields of a `Prediction` or a `PredictionSet`, behind one interface that checks their values.
 
     A constant field is checked once, on construction. What a function returns is checked on every call.
@@ -35,7 +35,7 @@ class Fields:
     def __init__(self, prediction: object, names: tuple[str, ...], is_set: bool, first_index: int = 0) -> None:
         self.names = names
         self._is_set = is_set
-        self.place = slice(first_index, first_index + len(names)) if is_set else first_index
+        self.gvf_index = slice(first_index, first_index + len(names)) if is_set else first_index
         self._owner = f"the set that begins with {names[0]!r}" if is_set else f"prediction {names[0]!r}"
         self._labels = {field: self.label(field) for field in _FIELD_NAMES}
         self.sources: dict[str, Any] = {}
@@ -77,12 +77,12 @@ class Fields:
         label = self._labels["policy"]
         policy = evaluate(label, self.sources["policy"], obs)
         if not self._is_set:
-            return [place(label, policy, actions)]
+            return [bind_policy(label, policy, actions)]
         if not _is_list_of_distributions(policy):
-            return [place(label, policy, actions, len(self.names))]
+            return [bind_policy(label, policy, actions, len(self.names))]
         if len(policy) != len(self.names):
             raise ValueError(f"{label} must be one distribution or a list of {len(self.names)}, got {len(policy)}")
-        return [place(self.label("policy", k), distribution, actions) for k, distribution in enumerate(policy)]
+        return [bind_policy(self.label("policy", k), distribution, actions) for k, distribution in enumerate(policy)]
 
     def _checked_constant_policy(self, policy: Any) -> object:
         """Check a constant policy as far as possible before the action space is known."""
@@ -103,7 +103,7 @@ class Fields:
             raise
 
     def _checked_numbers(self, field: str, value: object) -> float | Array:
-        low, high = RANGES[field]
+        low, high = FIELD_RANGES[field]
         label = self._labels[field]
         if not self._is_set:
             # Booleans are allowed, since a condition such as `step.terminated` is a natural cumulant.
@@ -120,7 +120,7 @@ class Fields:
 
     def _checked_probabilities(self, value: object, num_actions: int | None = None) -> Array:
         label = self._labels["policy"]
-        table = checks.array(label, not_a_distribution(label, value))
+        table = checks.array(label, refuse_distribution_object(label, value))
         if not self._is_set or table.ndim < 2:
             return checks.distribution(label, table, num_actions)
         count = len(self.names)

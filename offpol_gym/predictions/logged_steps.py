@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions.actions import Actions, unbounded
-from offpol_gym.predictions.action_info import TargetsOf
-from offpol_gym.predictions.fields import RANGES, Fields
-from offpol_gym.predictions.policies import evaluate, not_a_distribution
+from offpol_gym.predictions.action_info import TargetPolicyFunction
+from offpol_gym.predictions.fields import FIELD_RANGES, GVFFields
+from offpol_gym.predictions.policies import evaluate, refuse_distribution_object
 from offpol_gym.predictions.prediction import Prediction, Step, fields_of
 
 Indices = NDArray[np.intp]
@@ -163,7 +163,7 @@ class GVFs:
         discounts = np.full(len(self.names), np.nan)
         for group in self._groups:
             if not callable(group.sources["discount"]):
-                discounts[group.place] = group.sources["discount"]
+                discounts[group.gvf_index] = group.sources["discount"]
         return discounts
 
     @property
@@ -251,7 +251,7 @@ class GVFs:
         table = np.empty((count, len(self.names)), order="F")  # so that each prediction's numbers are adjacent
         for group in self._groups:
             source = group.sources[field]
-            columns = table[:, group.place]
+            columns = table[:, group.gvf_index]
             if source is Prediction.cumulant:
                 columns.T[:] = rewards
             elif callable(source):
@@ -260,7 +260,7 @@ class GVFs:
                 columns[:] = source
         return table.T
 
-    def _fill(self, table: Array, group: Fields, field: str, arguments: Sequence[Any]) -> None:
+    def _fill(self, table: Array, group: GVFFields, field: str, arguments: Sequence[Any]) -> None:
         """Fill each row of `table` by calling the user's function for `field` on one argument.
 
         For speed, the values are checked all together, and only the first call goes through the full checks. If
@@ -270,7 +270,7 @@ class GVFs:
         try:
             for row, argument in enumerate(arguments):
                 table[row] = function(argument)
-            is_valid = checks.within(table, *RANGES.get(field, (0, 1)))
+            is_valid = checks.within(table, *FIELD_RANGES.get(field, (0, 1)))
             if is_valid and field == "policy":
                 is_valid = checks.within(table.sum(-1), 1 - checks.SUM_TOLERANCE, 1 + checks.SUM_TOLERANCE)
         except Exception:
@@ -296,7 +296,7 @@ class DiscreteGVFs(GVFs):
         first_group = self._groups[0]
         label = first_group.label("policy")
         output = evaluate(label, first_group.sources["policy"], first_obs)
-        probabilities = checks.array(label, not_a_distribution(label, output))
+        probabilities = checks.array(label, refuse_distribution_object(label, output))
         self.num_actions: int = log.num_actions or np.atleast_1d(probabilities).shape[-1]
 
     def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
@@ -306,7 +306,7 @@ class DiscreteGVFs(GVFs):
         """Return the (K, m, A) probabilities of the target policies in m observations."""
         table = np.empty((len(observations), len(self.names), self.num_actions))
         for group in self._groups:
-            columns = table[:, group.place]
+            columns = table[:, group.gvf_index]
             if callable(group.sources["policy"]):
                 self._fill(columns, group, "policy", self.as_given(observations))
             else:
@@ -335,7 +335,7 @@ class ArrayGVFs(GVFs):
     def __init__(self, predictions: object, log: ReadableLog) -> None:
         super().__init__(predictions, log)
         self.space = unbounded(log.action_shape) if log.action_space is None else Actions(log.action_space)
-        self.policies = TargetsOf(self._groups, self.space)
+        self.policies = TargetPolicyFunction(self._groups, self.space)
 
     def points(self, actions: NDArray[Any]) -> Array:
         """Flatten n actions to an (n, size) array of floats."""

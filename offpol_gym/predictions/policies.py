@@ -37,10 +37,10 @@ def action_probabilities(name: str, policy: Policy, obs: Any, num_actions: int) 
         obs: the observation.
         num_actions: A.
     """
-    return checks.distribution(name, not_a_distribution(name, evaluate(name, policy, obs)), num_actions)
+    return checks.distribution(name, refuse_distribution_object(name, evaluate(name, policy, obs)), num_actions)
 
 
-def not_a_distribution(name: str, policy: _Value) -> _Value:
+def refuse_distribution_object(name: str, policy: _Value) -> _Value:
     """Return `policy` unchanged, but refuse a distribution object, since `Discrete` actions need probabilities."""
     if type(policy) is not np.ndarray and is_distribution(policy):
         raise ValueError(f"with Discrete actions, {name} must be a probability for each action, got {policy!r:.100}")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offpol_gym import checks
-from offpol_gym.predictions.fields import Fields
+from offpol_gym.predictions.fields import GVFFields
 from offpol_gym.predictions.policies import Policy
 from offpol_gym.predictions.step import Step
 
@@ -53,7 +53,7 @@ class Prediction:
     interest: float | Callable[[Any], float] = 1.0
 
     def __post_init__(self) -> None:
-        checked = Fields(self, (_checked_name(self.name),), is_set=False)
+        checked = GVFFields(self, (_checked_name(self.name),), is_set=False)
         object.__setattr__(self, "policy", checked.sources["policy"])
 
 
@@ -97,7 +97,7 @@ class PredictionSet:
             names = tuple(map(_checked_name, self.names))
         if not names:
             raise ValueError("names must hold at least one name")
-        checked = Fields(self, names, is_set=True)
+        checked = GVFFields(self, names, is_set=True)
         for attribute, value in {"names": names, "numbered": numbered, **checked.sources}.items():
             object.__setattr__(self, attribute, value)
 
@@ -109,8 +109,8 @@ def _numbered_names(first_index: int, count: int) -> tuple[str, ...]:
     return tuple(f"prediction {k}" for k in range(first_index, first_index + count))
 
 
-def fields_of(predictions: object) -> list[Fields]:
-    """Check a `Prediction`, a `PredictionSet` or a list of them, and return the `Fields` of each, in order."""
+def fields_of(predictions: object) -> list[GVFFields]:
+    """Check a `Prediction`, a `PredictionSet` or a list of them, and return the `GVFFields` of each, in order."""
     entries = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
     if not entries or not all(isinstance(entry, Prediction | PredictionSet) for entry in entries):
         raise ValueError(
@@ -127,7 +127,7 @@ def fields_of(predictions: object) -> list[Fields]:
             names = _numbered_names(first_index, len(entry))
         else:
             names = entry.names
-        gvfs.append(Fields(entry, names, is_set, first_index))
+        gvfs.append(GVFFields(entry, names, is_set, first_index))
         all_names += names
     repeated = [name for name, count in Counter(all_names).items() if count > 1]
     if repeated:

@@ -12,6 +12,7 @@ import numpy as np
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS, StepRecord
+from offpol_gym.entry_points import StableEntryPoint
 from offpol_gym.predictions.action_info import policy_info_for
 from offpol_gym.predictions.policies import Policy
 from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step, fields_of
@@ -31,7 +32,7 @@ class _RewardTrackingStep(Step):
         return self[_REWARD_INDEX]  # type: ignore[return-value]
 
 
-class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+class PredictionWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
     """A wrapper that adds K predictions, or general value functions (GVFs), to any env, for a learner to learn.
 
     It adds keys to `info`, and passes observations, rewards and the two end-of-episode flags through unchanged. The
@@ -63,6 +64,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     """
 
     task = None  # hides an inner env's task, whose exact solutions are for other predictions
+    _entry_module = "offpol_gym.predictions"
 
     def __init__(
         self,
@@ -81,7 +83,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._obs: Any = None  # the current state's observation
         self._ready = False  # whether `step` may be called. It stays False if a user's function raises.
         self._may_replace_keys = env.has_wrapper_attr("prediction_names")  # without a warning
-        self.receipt = StepRecord(episode=0, age=0, action=0, reward=None)
+        self.receipt = StepRecord(episode=0, episode_steps=0, action=0, reward=None)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the env.
@@ -94,7 +96,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             The env's observation, and its `info` with the keys that describe the first state.
         """
         self._ready = False
-        self.receipt = self.receipt._replace(episode=self.receipt.episode + 1, age=0)
+        self.receipt = self.receipt._replace(episode=self.receipt.episode + 1, episode_steps=0)
         obs, info = self.env.reset(seed=seed, options=options)
         return obs, self._without_contract_keys(info) | self._enter_state(obs, terminated=False)
 
@@ -132,7 +134,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         added |= self._enter_state(next_obs, is_terminated)
 
         recorded_reward = float_reward if step.reward_was_read else None
-        self.receipt = StepRecord(self.receipt.episode, self.receipt.age + 1, checked_action, recorded_reward)
+        self.receipt = StepRecord(self.receipt.episode, self.receipt.episode_steps + 1, checked_action, recorded_reward)
         self._ready = not (is_terminated or is_truncated)
         return next_obs, reward, terminated, truncated, self._without_contract_keys(info) | added
 
@@ -155,7 +157,7 @@ class PredictionWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         """Return the (K,) cumulants or discounts of a `Step`, or the (K,) interest in an observation."""
         values = np.empty(len(self.prediction_names))
         for gvf in self._parts:
-            values[gvf.place] = gvf.numbers(field, argument)
+            values[gvf.gvf_index] = gvf.numbers(field, argument)
         return values
 
     def _enter_state(self, obs: Any, terminated: bool) -> dict[str, Any]:

@@ -16,7 +16,7 @@ DT = 0.1  # the length of a step, in seconds
 GRAVITY = 9.8  # the angular acceleration at an angle of 1 radian
 MOTOR = 80.0  # the angular acceleration from an action of 1
 WIND_STD = 0.1  # the standard deviation of the noise that each step adds to the speed
-STRONGEST_GUST = 10 * WIND_STD  # in practice a bound on that noise, which passes it with probability 1e-23
+MAX_WIND = 10 * WIND_STD  # in practice a bound on that noise, which passes it with probability 1e-23
 
 STATE_MATRIX = np.array([[1, DT], [DT * GRAVITY, 1]])
 ACTION_VECTOR = np.array([0, DT * MOTOR])
@@ -29,14 +29,14 @@ ACTION_COST = 10.0
 ANGLE_LIMIT = 1.0
 SPEED_LIMIT = 3.5
 LIMITS = np.array([ANGLE_LIMIT, SPEED_LIMIT])
-LARGEST_STATE = STATE_MATRIX @ LIMITS + ACTION_VECTOR + [0, STRONGEST_GUST]  # how far the step that falls can go
+LARGEST_STATE = STATE_MATRIX @ LIMITS + ACTION_VECTOR + [0, MAX_WIND]  # how far the step that falls can go
 
 # A policy must keep this many standard deviations from each limit. A Gaussian goes further with probability 5.7e-10.
 _SAFETY_MARGIN = 6.2
 _MIN_STD = 1e-4  # float32 actions are rounded too coarsely to have a narrower density
 
 
-def calm_step(angle: float, speed: float, action: float) -> tuple[float, float]:
+def expected_next_state(angle: float, speed: float, action: float) -> tuple[float, float]:
     """Return the expected next angle and speed, that is, the next state before the wind is added."""
     return angle + DT * speed, speed + DT * (GRAVITY * angle + MOTOR * action)
 

@@ -1,8 +1,8 @@
 """Rendering of the envs, as text, as arrays of pixels or in a window.
 
 An env hands over a `RenderState` or a `PoleRenderState`. `text` and `pole_text` turn it into text, and `scenes` and
-`pole` into a frame, which `viewer` shows or returns. Only this file, `colors`, `names`, `text` and `pole_text` can be
-imported without loading pygame.
+`pole` into a frame, which `viewer` shows or returns. Only this file, `colors`, `escaping`, `text` and `pole_text`
+can be imported without loading pygame.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 RENDER_MODES = ("human", "rgb_array", "ansi")
 
 
-class Move(NamedTuple):
+class TabularStep(NamedTuple):
     """One step of a tabular env. `next_state` equals the number of states if the step terminated the episode."""
 
     state: int
@@ -31,12 +31,12 @@ class RenderState(NamedTuple):
 
     state: int
     trail: tuple[int, ...]
-    last: Move | None
+    last: TabularStep | None
     step: int
     prediction: int
 
 
-class Push(NamedTuple):
+class PoleStep(NamedTuple):
     """One step of the pole: the state in which the action was chosen, the action, and its importance ratio."""
 
     state: tuple[float, float]
@@ -56,5 +56,5 @@ class PoleRenderState(NamedTuple):
 
     state: tuple[float, float]
     trail: tuple[tuple[float, float], ...]
-    last: Push | None
+    last: PoleStep | None
     step: int

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_gym.rendering import colors
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 os.environ.setdefault("PYGAME_HIDE_SUPPORT_PROMPT", "1")
 

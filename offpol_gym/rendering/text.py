@@ -3,7 +3,7 @@
 import numpy as np
 
 from offpol_gym.rendering import RenderState
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 from offpol_gym.tabular.layout import Corridor, Rooms
 from offpol_gym.tabular.task import TabularTask
 

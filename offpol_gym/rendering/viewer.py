@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_gym.rendering.canvas import Surface, pygame, to_array
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 _NO_DISPLAY = 'there is no display for a window: use render_mode="rgb_array", or offpol watch ... --gif FILE'
 _open_windows: "weakref.WeakSet[Window]" = weakref.WeakSet()

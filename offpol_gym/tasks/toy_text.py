@@ -82,7 +82,7 @@ def task_from_toy_text(
         features=features,
         name=name,
     )
-    if violation := table_test.departure(instance, _ToyTextReader(task)):
+    if violation := table_test.find_violation(instance, _ToyTextReader(task)):
         layer_name, reason = violation
         raise ValueError(
             f"the table P does not describe this env, because of {layer_name}: {reason}. "
@@ -136,7 +136,7 @@ class _ToyTextReader:
     def check_truncation(self, age: int, truncated: bool, limit: int) -> None:
         """Accept any truncation, since it changes no value and is not part of the task."""
 
-    def place(self, base: Any, current: int, wanted: int) -> bool:
+    def move_to_state(self, base: Any, current: int, wanted: int) -> bool:
         """Move the innermost env to the state `wanted`, and return whether that was possible."""
         keeps_state_in_s = np.array_equal(getattr(base, "s", -1), current)  # as Gymnasium's own envs do
         if keeps_state_in_s:

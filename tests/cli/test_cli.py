@@ -102,7 +102,15 @@ def test_mistakes_get_one_line(offpol, line, message):
 
 
 def test_numbers():
-    assert arguments.values(["2^-3..2^-1,1/8", "1e-2", "2**2", "Full"]) == [0.125, 0.25, 0.5, 0.125, 0.01, 4, "full"]
+    assert arguments.parse_values(["2^-3..2^-1,1/8", "1e-2", "2**2", "Full"]) == [
+        0.125,
+        0.25,
+        0.5,
+        0.125,
+        0.01,
+        4,
+        "full",
+    ]
 
 
 def test_a_missing_extra_says_how_to_install_it():
@@ -232,9 +240,9 @@ def test_odd_names_in_pictures(name):
 def test_a_log_gets_a_few_lines_and_a_terminal_a_bar(capsys, monkeypatch):
     clock = itertools.count()
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 10 * next(clock)))
-    list(progress.each("Working", range(1000)))
+    list(progress.with_progress("Working", range(1000)))
     log = capsys.readouterr().err
     assert re.findall(r"^Working (\d+)%", log, re.MULTILINE) == [str(n) for n in range(0, 101, 10)] and "\r" not in log
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
-    list(progress.each("Working", range(1000)))
+    list(progress.with_progress("Working", range(1000)))
     assert "\rWorking   0%|" in capsys.readouterr().err

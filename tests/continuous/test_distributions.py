@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
 
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
-from offpol_gym.distributions import Actions, categorical, continuous, place, uniform
+from offpol_gym.distributions import Actions, bind_policy, categorical, continuous, uniform
 from offpol_gym.distributions.continuous import NoisyUniform, Squashed
 
 from box_helpers import BOX, HIGH, LOW, OneStep, assert_mean, one_step
@@ -159,7 +159,7 @@ def test_what_info_holds_can_be_sent_and_compared_but_not_changed():
     mean += 1
     _, info = env.reset(seed=0)
     sent = pickle.loads(pickle.dumps(info))
-    assert sent["behavior_policy"] == info["behavior_policy"] != place("other", Beta(2, 3), Actions(BOX))
+    assert sent["behavior_policy"] == info["behavior_policy"] != bind_policy("other", Beta(2, 3), Actions(BOX))
     assert sent["target_policies"] == info["target_policies"] and sent["behavior_policy"].a == 2
     assert_array_equal(info["target_policies"][0].mean, [0.5, 2.0])
     with pytest.raises(ValueError, match="read-only"):
@@ -226,7 +226,7 @@ REFUSALS = [
     (lambda: one_step(Gaussian(0, 1), Box(0, 5, (2,), int)), "Box of floats"),
     (lambda: one_step(Gaussian(0, 1), gym.spaces.Tuple([BOX])), "TransformAction"),
     (lambda: one_step(Gaussian(0, 1), Box(LOW, np.float32([1, 1]))), "low == high"),
-    (lambda: one_step(place("", Gaussian(0, 1), Actions(Box(-1, 1, (2,))))), "is clipped to"),
+    (lambda: one_step(bind_policy("", Gaussian(0, 1), Actions(Box(-1, 1, (2,))))), "is clipped to"),
     (lambda: one_step(torch.distributions.Normal(0, 1)), "PyTorch.*Gaussian"),
     (lambda: step(one_step(Unsummed(1, 1)), [0.5, 2.0]), "summed over the whole action"),
     (lambda: drawn(Clips(1, 1)), "clipped = True"),

@@ -13,8 +13,8 @@ from offpol_agents import study
 from offpol_agents.cli import main
 from offpol_agents.study import RolloutError
 from offpol_agents.study.sweeps import grid
-from offpol_agents.study.sweeps.opening import DEFAULT_METRIC, open_source
-from offpol_agents.study.sweeps.rollouts import sample
+from offpol_agents.study.sweeps.rollouts import reference_values
+from offpol_agents.study.sweeps.source_selection import DEFAULT_METRIC, open_source
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
 
 from box_helpers import OneStep, assert_mean, clipped_value, constant, one_step, pay
@@ -41,7 +41,7 @@ def damping(obs):
 
 
 def test_curves_on_the_pole_are_those_of_run_and_need_no_rollouts(tmp_path, monkeypatch):
-    monkeypatch.delattr(sample, "draw")
+    monkeypatch.delattr(reference_values, "draw")
     arguments = {"gamma": 0.8, "max_episode_steps": 30}
     given = {"alpha": [2**-9, 2**-7], "lam": 0.5, "eta": 1, "runs": 2, "env_args": arguments, "out": tmp_path}
     table = sweep("linearquadratic", ["GTD", "ETD"], **given)
@@ -142,7 +142,7 @@ def test_learners_that_need_probabilities_are_left_out_or_refused(tmp_path, monk
     def Cautious(s, t, p):
         return s._replace(w=s.w + p.alpha * (t.pi if p.caution else t.rho) * t.reward * t.x)
 
-    monkeypatch.delattr(sample, "draw")
+    monkeypatch.delattr(reference_values, "draw")
     for env in (pendulum(damping), "linearquadratic"):
         source = source_of(env, DEFAULT_METRIC)
         names = {each.method.name for each in grid.learner_grids(None, source, {})}
@@ -175,8 +175,8 @@ def test_the_command_sweeps_the_pole_and_an_env_from_a_file(tmp_path, monkeypatc
         "from box_helpers import constant, one_step\nfrom offpol_gym import Gaussian\n"
         "def make(std):\n    return one_step(Gaussian([0.3, 3], std))\n"
     )
-    monkeypatch.setattr(sample, "STEPS_PER_STATE", 1)
-    monkeypatch.setattr(sample, "_STEP_BUDGET", 1)
+    monkeypatch.setattr(reference_values, "STEPS_PER_STATE", 1)
+    monkeypatch.setattr(reference_values, "_STEP_BUDGET", 1)
     own = f"{tmp_path}/own.py:make --features {tmp_path}/own.py:constant --env-arg std=0.15"
     for metric, env in (("value_error", "linearquadratic"), ("rollout_error", own)):
         line = f"sweep {env} --learners td --alpha 0.01 --lam 0 --runs 1 --steps 100 --out {tmp_path / metric}"

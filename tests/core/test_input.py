@@ -111,3 +111,8 @@ def test_a_rules_parameter_works_whatever_its_name(name):
     A2C("MlpPolicy", make("Boyan")).learn(5, callback=callback)
     vector = VectorLearner(gym.make_vec("OffPolicy/Boyan-v0", 1), learner, **given)
     assert [each.learner.params[name] for each in (learner(make("Boyan"), **given), callback, vector)] == [3, 3, 3]
+
+
+def test_an_object_with_a_shape_is_not_taken_for_a_number():
+    with pytest.raises(ValueError, match="alpha must be"):
+        Learner(TD, alpha=gym.spaces.Box(0, 1, (1,)))

@@ -153,7 +153,7 @@ def continued(make_learner, path):
     env.load(path)
     if position := env.learner.core.problem.positions.get(0):
         numbers = {"cumulants": 1, "discounts": 0.9, "target_probs": 1, "interest": 1}
-        step_signals = signals.table(numbers, 1.0, False, len(env.weights), None)
+        step_signals = signals.from_probabilities(numbers, 1.0, False, len(env.weights), None)
         env.learner.core.learn(0, position.x, position.x, step_signals)
     return env.weights, env.learner.steps, env.learner.params
 

@@ -1,13 +1,13 @@
 import numpy as np
 
-from offpol_agents.engine.jobs.array_cache import Memo
+from offpol_agents.engine.jobs.array_cache import ArrayCache
 
 
 def test_the_memo_keeps_the_latest_that_fit_and_tells_owners_apart():
-    memo, computed, owners = Memo(250_000), [], ([], [])
+    cache, computed, owners = ArrayCache(250_000), [], ([], [])
 
     def get(owner, key):
-        return memo.get(owners[owner], key, lambda: computed.append((owner, key)) or (np.zeros(100_000, np.uint8),))
+        return cache.get(owners[owner], key, lambda: computed.append((owner, key)) or (np.zeros(100_000, np.uint8),))
 
     for call in [(0, "a"), (1, "a"), (0, "a"), (0, "b"), (0, "a"), (1, "a")]:
         get(*call)

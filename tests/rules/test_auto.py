@@ -109,4 +109,4 @@ def test_a_runaway_is_named_even_where_no_value_is_impossible():
     with pytest.warns(ImpossiblePredictionWarning, match="running away"):
         for step in range(300):
             learner.update([1], [1], cumulants=(-1) ** step, discounts=1, **ON_POLICY)
-            learner.core.memory.tables["mean_abs_error"][:] = 100
+            learner.core.store.tables["mean_abs_error"][:] = 100

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 import offpol_agents as agents
 from offpol_agents.study import load_results
 from offpol_agents.study.sweeps import grid, runner
-from offpol_agents.study.sweeps.source import Source
+from offpol_agents.study.sweeps.tabular_source import Source
 
 from helpers import DATA, make
 
@@ -19,11 +19,11 @@ def wanted(results):
     return {BEST, LSTD} if results.added.empty else {BEST}
 
 
-def carry_out(folder, schedule=runner.Schedule((1, 2, 4), wanted), threads=1):  # noqa: B008
+def run_experiments(folder, schedule=runner.Schedule((1, 2, 4), wanted), threads=1):  # noqa: B008
     source = Source("randomwalk", {}, "value_error")
     grids = grid.learner_grids("TD", source, {"alpha": [0.01, 0.1], "lam": 0})
     experiment = grid.make_experiment("walk", source, grids, 3, STEPS)
-    return runner.carry_out("study", [experiment], folder, threads, None, False, schedule)
+    return runner.run_experiments("study", [experiment], folder, threads, None, False, schedule)
 
 
 def assert_follows_the_schedule(added):
@@ -40,7 +40,7 @@ def assert_follows_the_schedule(added):
 
 
 def test_added_runs_are_the_wrappers_on_unused_seeds(tmp_path):
-    carry_out(tmp_path, threads=2)
+    run_experiments(tmp_path, threads=2)
     assert_follows_the_schedule(load_results(tmp_path).added)
 
 
@@ -49,7 +49,7 @@ def test_format_1_still_opens():
 
 
 def test_with_nothing_undecided_nothing_is_added(tmp_path):
-    carry_out(tmp_path, runner.Schedule((1, 2, 4), lambda results: set()))
+    run_experiments(tmp_path, runner.Schedule((1, 2, 4), lambda results: set()))
     assert load_results(tmp_path).added.empty
 
 
@@ -60,7 +60,7 @@ def interrupt_after_the_second_look(folder):
         return wanted(results)
 
     with pytest.raises(KeyboardInterrupt):
-        carry_out(folder, runner.Schedule((1, 2, 4), interrupted))
+        run_experiments(folder, runner.Schedule((1, 2, 4), interrupted))
 
 
 def test_resuming_computes_only_what_is_missing(tmp_path, monkeypatch):
@@ -69,15 +69,15 @@ def test_resuming_computes_only_what_is_missing(tmp_path, monkeypatch):
         load_results(tmp_path)
     written, write = [], runner.Store.write_part
     monkeypatch.setattr(runner.Store, "write_part", lambda self, name, s: written.append(name) or write(self, name, s))
-    assert_follows_the_schedule(carry_out(tmp_path).added)
+    assert_follows_the_schedule(run_experiments(tmp_path).added)
     assert len(written) == 1 and written[0].startswith("added-9-")
-    monkeypatch.setattr(runner, "_execute", None)
-    assert_frame_equal(carry_out(tmp_path).added, load_results(tmp_path).added)
+    monkeypatch.setattr(runner, "run_groups", None)
+    assert_frame_equal(run_experiments(tmp_path).added, load_results(tmp_path).added)
 
 
 def test_one_rows_parts_are_not_taken_for_anothers(tmp_path):
     interrupt_after_the_second_look(tmp_path)
-    added = carry_out(tmp_path, runner.Schedule((1, 2, 4), lambda results: {0})).added
+    added = run_experiments(tmp_path, runner.Schedule((1, 2, 4), lambda results: {0})).added
     assert added["auc"][0] == pytest.approx(agents.run(agents.TD(make("RandomWalk"), 0.01), STEPS, seed=6).mean())
 
 
@@ -98,11 +98,11 @@ def test_a_bad_file_is_refused_and_then_computed_again(tmp_path, change, message
     with pytest.raises(ValueError, match=message):
         load_results(folder)
     with pytest.warns(UserWarning, match="computed again"):
-        assert_follows_the_schedule(carry_out(folder).added)
+        assert_follows_the_schedule(run_experiments(folder).added)
 
 
 def test_a_folder_with_no_looks_is_another_request_but_opens(tmp_path):
-    carry_out(tmp_path, schedule=None)
+    run_experiments(tmp_path, schedule=None)
     with pytest.raises(ValueError, match="another version's study"):
-        carry_out(tmp_path)
+        run_experiments(tmp_path)
     assert load_results(tmp_path).added.empty

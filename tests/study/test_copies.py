@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from offpol_agents import study
 from offpol_agents.study import RolloutError
-from offpol_agents.study.sweeps.opening import open_source
+from offpol_agents.study.sweeps.source_selection import open_source
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper
 
 LENGTH = 9
@@ -123,7 +123,7 @@ def test_every_generator_is_reseeded(kind):
 
 
 def test_rollouts_stop_early_only_if_they_are_quiet(monkeypatch):
-    monkeypatch.setattr("offpol_agents.study.sweeps.rollouts.sample._STEP_BUDGET", 1200)
+    monkeypatch.setattr("offpol_agents.study.sweeps.rollouts.reference_values._STEP_BUDGET", 1200)
     assert sample_of(onward(Corridor()), rollouts=None).rollouts == 2
     # A round is 20 rollouts of one step, and each copy counts as 5.
     assert sample_of(onward(Noisy(None), discount=0), rollouts=None).rollouts == 10

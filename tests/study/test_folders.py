@@ -67,7 +67,7 @@ def test_a_finished_folder_is_not_computed_again(tmp_path, monkeypatch):
     sweep("boyan", "td", out=tmp_path, **SMALL)
     before = (tmp_path / "summary.csv").read_bytes()
     (tmp_path / "summary.csv").unlink()
-    monkeypatch.setattr(runner, "_execute", None)
+    monkeypatch.setattr(runner, "run_groups", None)
     sweep("boyan", "td", out=tmp_path, **SMALL)
     assert (tmp_path / "summary.csv").read_bytes() == before
 

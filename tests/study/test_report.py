@@ -12,7 +12,7 @@ from offpol_agents.study.report import claims, figures, verdicts
 from offpol_agents.study.report.claims import catalog, language
 from offpol_agents.study.sweeps import paper, runner
 from offpol_agents.study.sweeps.grid import Experiment
-from offpol_agents.study.sweeps.source import Source
+from offpol_agents.study.sweeps.tabular_source import TabularSource
 from offpol_gym import task_from_map
 
 from helpers import make
@@ -112,9 +112,11 @@ def test_the_study_is_the_papers():
 
 
 def test_the_second_step_size_read_as_alpha_h(tmp_path):
-    source = Source("collision", {"retreat": "continue"}, "value_error")
-    experiment = Experiment("h", source, paper.read_as_alpha_h(source, [0.01, 0.04])[2:3], 2, 300, lstd_lines=(0.9,))
-    runner.carry_out("study", [experiment], tmp_path, 1, None, False)
+    source = TabularSource("collision", {"retreat": "continue"}, "value_error")
+    experiment = Experiment(
+        "h", source, paper.alpha_h_grids(source, [0.01, 0.04])[2:3], 2, 300, extra_lstd_lambdas=(0.9,)
+    )
+    runner.run_experiments("study", [experiment], tmp_path, 1, None, False)
     results = study.load_results(tmp_path)
     [row] = results.summary.query("alpha == 2**-5 and alpha_h == 0.04").index
     env = make("Collision", retreat="continue", feature_seed=1)

@@ -15,8 +15,8 @@ from offpol_agents import study
 from offpol_agents.rules import dot
 from offpol_agents.study import RolloutError
 from offpol_agents.study.sweeps import execution
-from offpol_agents.study.sweeps.opening import open_source
 from offpol_agents.study.sweeps.rollouts import recording
+from offpol_agents.study.sweeps.source_selection import open_source
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper, TabularEnv, task_from_toy_text
 
@@ -204,7 +204,9 @@ def test_features_apply_to_an_exact_sweep_too():
 
 
 def test_rollouts_are_the_default_only_where_there_is_no_task(monkeypatch):
-    monkeypatch.setattr("offpol_agents.study.sweeps.opening.RolloutError.__init__.__defaults__", (12, 2, 100, 0))
+    monkeypatch.setattr(
+        "offpol_agents.study.sweeps.source_selection.RolloutError.__init__.__defaults__", (12, 2, 100, 0)
+    )
     given = {"alpha": 0.1, "lam": 0, "runs": 1, "steps": 10, "progress": False}
     assert study.sweep(lake(), "TD", **given)["metric"].tolist() == ["rollout_error"]
     assert study.sweep("boyan", "TD", **given)["metric"].tolist() == ["value_error"]

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import offpol_agents as agents
 from offpol_agents import ETD, GTD, TD, run
 from offpol_agents.wrappers import LEARNERS
-from offpol_agents.wrappers.log_learners import FROM_LOG
+from offpol_agents.wrappers.log_learners import LOG_LEARNERS
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import arguments, make, play
@@ -54,7 +54,7 @@ def test_help_shows_the_arguments_rule_and_source(learner):
         assert name == "self" or f"\n    {name}: " in learner.__doc__
 
 
-@pytest.mark.parametrize("learner", [*LEARNERS, *FROM_LOG])
+@pytest.mark.parametrize("learner", [*LEARNERS, *LOG_LEARNERS])
 def test_help_says_where_the_rule_is(learner):
     path = re.search(r"Update rule: `(.+?)`", learner.__doc__)[1]
     assert pkgutil.resolve_name(path) is learner.method.rule

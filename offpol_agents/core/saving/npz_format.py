@@ -54,7 +54,7 @@ def write(path: str | os.PathLike[str], snapshot: Snapshot) -> None:
 
 
 @contextlib.contextmanager
-def interpreting(origin: str | os.PathLike[str]) -> Iterator[None]:
+def reporting_damage(origin: str | os.PathLike[str]) -> Iterator[None]:
     """Turn any error that a malformed snapshot causes inside the block into a `ValueError` that names the file."""
     try:
         yield
@@ -66,7 +66,7 @@ def interpreting(origin: str | os.PathLike[str]) -> Iterator[None]:
 
 def read(path: str | os.PathLike[str], expected: Expected) -> Snapshot:
     """Read a file of any format version. Only the header is unpacked until every array's shape is known to be right."""
-    with Archive(path, "a saved learner") as archive, interpreting(path):
+    with Archive(path, "a saved learner") as archive, reporting_damage(path):
         version = archive.version(FORMAT_VERSION)
         header = archive.json("header")
         shape = archive.shape("weights", 2)

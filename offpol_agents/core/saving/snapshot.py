@@ -162,7 +162,7 @@ def restore(model: LinearModel, snapshot: Snapshot) -> None:
     """Put a snapshot's state into a model. Everything is checked and built first, so a bad one changes nothing."""
     header = snapshot.header
     problem = model.problem
-    with npz_format.interpreting(snapshot.origin):
+    with npz_format.reporting_damage(snapshot.origin):
         _check_matches(model, snapshot)
         count, size = snapshot.arrays["weights"].shape
         params, differences = _load_params(model, header["params"])
@@ -266,7 +266,7 @@ def _load_store(model: LinearModel, snapshot: Snapshot, stored_fields: tuple[str
     store = WeightStore(layout, count, size, None)
     if not model.method.least_squares:
         if not (np.isfinite(arrays["weights"]).all(1) | diverged).all():
-            raise KeyError("weights")  # `interpreting` reports the array as bad
+            raise KeyError("weights")  # `reporting_damage` reports the array as bad
         store.table("w")[:size] = arrays["weights"].T
     for names, valid_names in ((header["vectors"], layout.vectors), (header["numbers"], layout.numbers)):
         for name in names:
@@ -352,7 +352,7 @@ def _load_position(entry: Header, arrays: Arrays, store: WeightStore, stepper: S
         targets = checks.finite_array("targets", entry["targets"]).reshape(len(behavior), store.count).T
     return Position(
         x=x if entry["active"] is None else SparseVector(arrays[f"x_indices_{index}"], store.size, x),
-        interest=signals.column("interest", arrays[f"interest_{index}"], store.count, None),
+        interest=signals.checked_input("interest", arrays[f"interest_{index}"], store.count, None),
         behavior=behavior,
         targets=targets,
         state=checks.integer("state", entry["state"], _MIN_INT64),

@@ -15,7 +15,7 @@ from offpol_agents.engine.graph.tracing import record
 from offpol_agents.rules.base import Rule, layout_of
 
 
-def idle_changes(rule: Rule, params: Mapping[str, object]) -> dict[str, list[str]]:
+def inactive_feature_updates(rule: Rule, params: Mapping[str, object]) -> dict[str, list[str]]:
     """Find how a rule changes its persistent vectors at the inactive features.
 
     One kind of change is allowed: v ← cv + eu + ..., where the scalars c and e are the same for all features, and u

@@ -14,7 +14,7 @@ from offpol_agents.rules import Params, Rule, Transition
 from offpol_agents.rules.base import FEATURES, Layout, layout_of
 
 # These parameters are folded into the graph when they are 0. The trace then vanishes, and the kernel is much smaller.
-FOLDED = ("lam", "zeta")
+FOLDED_AT_ZERO = ("lam", "zeta")
 
 # A step outside a prediction's region of interest.
 _IDLE_STEP = {"interest": 0.0, "reward": 0.0, "gamma": 0.0, "gamma_next": 0.0, "rho": 0.0, "pi": 0.0}
@@ -131,7 +131,7 @@ def record(rule: Rule, params: Mapping[str, object], **constants: float) -> tupl
     def parameter_input(name: str, value: object) -> Symbol | str:
         if isinstance(value, str):
             return value
-        if name in FOLDED and value == 0:
+        if name in FOLDED_AT_ZERO and value == 0:
             return graph.as_symbol(0.0)
         return graph.add(Node("input", False, value=f"p.{name}"))
 

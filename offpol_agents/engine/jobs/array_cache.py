@@ -20,7 +20,7 @@ class _Entry(NamedTuple):
         return _ENTRY_OVERHEAD + sum(array.nbytes for array in self.arrays)
 
 
-class Memo:
+class ArrayCache:
     """A thread-safe, least-recently-used cache of at most `capacity` bytes of arrays."""
 
     def __init__(self, capacity: int) -> None:

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs import driver, trajectories
-from offpol_agents.engine.jobs.array_cache import Arrays, Memo
+from offpol_agents.engine.jobs.array_cache import ArrayCache, Arrays
 from offpol_agents.engine.jobs.job import BINS, Job, StoppedError, Totals
-from offpol_agents.engine.jobs.task_tables import Problem
+from offpol_agents.engine.jobs.task_tables import TaskTables
 from offpol_agents.engine.llvm.sweep_kernel import Kernel, kernel_for
 from offpol_agents.engine.llvm.sweep_layout import (
     DIVERGED_SLOT,
@@ -148,12 +148,12 @@ def _chunks(steps: int, bin_edges: NDArray[np.int64]) -> tuple[NDArray[np.int64]
     return chunk_edges, bin_edges.searchsorted(chunk_edges[:-1], "right") - 1
 
 
-def _events(job: Job, problem: Problem, seed: int, chunk_edges: NDArray[np.int64]) -> Iterator[Arrays]:
+def _events(job: Job, problem: TaskTables, seed: int, chunk_edges: NDArray[np.int64]) -> Iterator[Arrays]:
     """For each prediction, yield its events in one run, and the number of them before each of `chunk_edges`."""
 
     @functools.cache  # sampled at most once, and not at all if the job's cache has every prediction's events
     def trajectory() -> NDArray[np.int32]:
-        return trajectories.stream(problem.dynamics, seed, job.steps, driver.compiled_walk)
+        return trajectories.sample_trajectory(problem.dynamics, seed, job.steps, driver.compiled_walk)
 
     def select(k: int) -> Arrays:
         events = np.empty((job.steps, len(EVENT_FIELDS)), dtype=np.int32)
@@ -163,7 +163,7 @@ def _events(job: Job, problem: Problem, seed: int, chunk_edges: NDArray[np.int64
         )
         return events[: event_edges[-1]].copy(), event_edges
 
-    cache = job.memo or Memo(0)
+    cache = job.cache or ArrayCache(0)
     for k in range(problem.num_predictions):
         # The owner is one of the problem's arrays, since least squares copies the problem to scale its cumulants.
         yield cache.get(problem.skippable, (seed, job.steps, k), functools.partial(select, k))

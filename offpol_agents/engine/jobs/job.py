@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.engine.graph.tracing import Program
-from offpol_agents.engine.jobs.array_cache import Memo
-from offpol_agents.engine.jobs.task_tables import Problem
+from offpol_agents.engine.jobs.array_cache import ArrayCache
+from offpol_agents.engine.jobs.task_tables import TaskTables
 from offpol_agents.rules import Rule
 from offpol_gym.checks import Array
 from offpol_gym.tabular.layout import Rooms
@@ -27,16 +27,16 @@ class Job(NamedTuple):
         seeds: the seed of each run.
         steps: the length of a run.
         least_squares: whether the rule accumulates a linear system, which is solved at the end of each run.
-        memo: a cache of sampled steps. The jobs of one process share it, since other rules replay the same runs.
+        cache: a cache of sampled steps. The jobs of one process share it, since other rules replay the same runs.
     """
 
     rule: Program | Rule
     params: Mapping[str, Any]
-    problems: Sequence[Problem]
+    problems: Sequence[TaskTables]
     seeds: Sequence[int]
     steps: int
     least_squares: bool = False
-    memo: Memo | None = None
+    cache: ArrayCache | None = None
 
     @property
     def settings(self) -> int:

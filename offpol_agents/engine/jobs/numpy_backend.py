@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs import trajectories
 from offpol_agents.engine.jobs.job import Job, StoppedError, Totals
-from offpol_agents.engine.jobs.task_tables import Problem
+from offpol_agents.engine.jobs.task_tables import TaskTables
 from offpol_agents.rules.base import COLUMNS, DIVERGED_NORM, FROM_PREVIOUS, Layout, Params, State, Transition, layout_of
 from offpol_gym.checks import Array
 
@@ -59,7 +59,9 @@ def _simulate_batch(
     run_indices = np.arange(len(job.seeds))
 
     runs = zip(job.problems, job.seeds, strict=True)
-    trajectory_of_run = np.array([trajectories.stream(problem.dynamics, seed, job.steps) for problem, seed in runs])
+    trajectory_of_run = np.array(
+        [trajectories.sample_trajectory(problem.dynamics, seed, job.steps) for problem, seed in runs]
+    )
     steps = trajectory_of_run.transpose(1, 2, 0)  # (step, 2, run)
     features = _stack(job.problems, "features").swapaxes(1, 2)[:, :, :, None]  # (run, state, prediction, 1, feature)
     columns = problem.signals.transpose(2, 1, 0)[..., None, None]  # (column, transition, prediction, 1, 1)
@@ -93,7 +95,7 @@ def _simulate_batch(
     return Totals(error_sums.sum(2).transpose(1, 2, 0), diverged.sum(1) > 0, state.h)
 
 
-def _stack(problems: Sequence[Problem], field: str) -> Array:
+def _stack(problems: Sequence[TaskTables], field: str) -> Array:
     return np.array([getattr(problem, field) for problem in problems])
 
 

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs.job import Job, Scores, Totals, bin_edges, final_steps
-from offpol_agents.engine.jobs.task_tables import Problem
+from offpol_agents.engine.jobs.task_tables import TaskTables
 from offpol_agents.rules.base import COLUMNS
 from offpol_gym import linalg
 from offpol_gym.checks import Array
@@ -78,14 +78,14 @@ def _least_squares_errors(job: Job, setting: int, stop: NDArray[np.bool_]) -> li
             for name, values in job.params.items()
         }
         scaled_problem, factors = _with_tiny_cumulants(problem)
-        one_run = Job(job.rule, params, [scaled_problem], [seed], job.steps, memo=job.memo)
+        one_run = Job(job.rule, params, [scaled_problem], [seed], job.steps, cache=job.cache)
         residuals = _simulate(one_run, zero_and_unit_vectors, stop).h[0]
         prediction_errors = [problem.error(k, _solve(h) / factors[k]) for k, h in enumerate(residuals)]
         errors.append(float(np.mean(prediction_errors)))
     return [error if np.isfinite(error) else np.inf for error in errors]
 
 
-def _with_tiny_cumulants(problem: Problem) -> tuple[Problem, Array]:
+def _with_tiny_cumulants(problem: TaskTables) -> tuple[TaskTables, Array]:
     """Scale each prediction's cumulants by a power of 2, which is exact, and zero the initial weights.
 
     Returns:

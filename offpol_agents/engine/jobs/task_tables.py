@@ -41,7 +41,7 @@ class Dynamics(NamedTuple):
     time_limit: int
 
 
-class Problem(NamedTuple):
+class TaskTables(NamedTuple):
     """A tabular task with K predictions, as flat arrays.
 
     Transitions are numbered by (state, action, outcome), in C order. One extra transition, the last, stands for
@@ -101,13 +101,13 @@ class _QuadraticError(NamedTuple):
     floor: float
 
 
-def prepare(
+def build_task_tables(
     task: TabularTask,
     shortcuts: Shortcuts,
     metric: str = "value_error",
     time_limit: int = 0,
     units: Array | None = None,
-) -> Problem:
+) -> TaskTables:
     """Build the flat arrays of a task.
 
     Args:
@@ -143,7 +143,7 @@ def prepare(
     ranks = [max(1, error.basis.shape[1]) for error in errors]
     # Rounding up to an even width lets feature sets whose rank is one lower share the others' kernel.
     width = min(max(ranks) + max(ranks) % 2, features.shape[1])
-    return Problem(
+    return TaskTables(
         dynamics=dynamics_of(task, time_limit),
         endpoints=endpoints,
         signals=signals,

@@ -11,8 +11,8 @@ from gymnasium.utils import seeding
 from numpy.typing import NDArray
 
 from offpol_agents.engine.jobs.task_tables import Dynamics
+from offpol_gym.base_env import dynamics_generator
 from offpol_gym.checks import Array
-from offpol_gym.env import dynamics_generator
 
 
 def walk(
@@ -32,7 +32,7 @@ def walk(
     Args:
         env_draws: uniform random numbers for the start states and the outcomes.
         action_draws: one uniform random number for each step's action.
-        out: filled with what `stream` returns.
+        out: filled with what `sample_trajectory` returns.
     """
     num_states, num_actions, num_outcomes = next_states.shape
     terminal_state = num_states
@@ -67,7 +67,9 @@ def walk(
         previous = episode_start if state == terminal_state or episode_length == time_limit else transition
 
 
-def stream(dynamics: Dynamics, seed: int, steps: int, walker: Callable[..., None] = walk) -> NDArray[np.int32]:
+def sample_trajectory(
+    dynamics: Dynamics, seed: int, steps: int, walker: Callable[..., None] = walk
+) -> NDArray[np.int32]:
     """Sample the trajectory of one run.
 
     Args:

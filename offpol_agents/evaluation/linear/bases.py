@@ -33,9 +33,9 @@ class Table:
 
     def __call__(self, observations: NDArray[Any]) -> Matrix:
         indices = self.indices(observations)
-        is_known = (indices >= 0).astype(np.float64)
+        is_known_to_conform = (indices >= 0).astype(np.float64)
         row_starts = np.arange(len(indices) + 1)
-        return sparse.csr_array((is_known, np.maximum(indices, 0), row_starts), (len(indices), self.size))
+        return sparse.csr_array((is_known_to_conform, np.maximum(indices, 0), row_starts), (len(indices), self.size))
 
 
 class Kernels:

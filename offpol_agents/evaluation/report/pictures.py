@@ -9,7 +9,7 @@ import numpy as np
 
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_gym.checks import Array
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,7 +62,12 @@ def draw_actions(ax: "Axes", coverage: Coverage, index: int) -> None:
     ax.locator_params("x", integer=are_integers)
     ax.set_xlabel(_label(coverage.action_columns, "action", index, logged.shape[1]), parse_math=False)
     ax.set_ylabel("share")
-    ax.legend(frameon=False)
+    _legend_above_bars(ax)
+
+
+def _legend_above_bars(ax: "Axes") -> None:
+    ax.set_ylim(0, 1.3 * ax.get_ylim()[1])
+    ax.legend(frameon=False, loc="upper right")
 
 
 def _draw_bars(ax: "Axes", coverage: Coverage, target: Array, logged: Array) -> None:
@@ -84,7 +89,7 @@ def _draw_bars(ax: "Axes", coverage: Coverage, target: Array, logged: Array) -> 
         name += " (those that the target visits most)"
     ax.set_xlabel(name, parse_math=False)
     ax.set_ylabel("share")
-    ax.legend(frameon=False)
+    _legend_above_bars(ax)
 
 
 def _draw_map(ax: "Axes", coverage: Coverage, target: Array, logged: Array, dimensions: Sequence[int]) -> None:

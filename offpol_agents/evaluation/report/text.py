@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from offpol_agents.evaluation.report import tables
 from offpol_agents.evaluation.report.data import Summary
 from offpol_agents.evaluation.report.tables import Note, Table
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 MAX_SHOWN = 30  # predictions
 _WIDTH = 100

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.logs import rows
 from offpol_gym.checks import Array
-from offpol_gym.distributions.log_space import from_logs
+from offpol_gym.distributions.log_space import capped_exp
 from offpol_gym.predictions.logged_steps import Indices, Steps
 
 Flags = NDArray[np.bool_]
@@ -20,7 +20,7 @@ def importance_ratios(steps: Steps, k: int) -> Array:
     if not len(steps.log_targets):
         ratios = steps.targets[k, steps.obs_index, steps.actions] / steps.piece.behavior_probs
     else:
-        ratios = from_logs(steps.log_targets[k] - np.log(steps.piece.behavior_probs))
+        ratios = capped_exp(steps.log_targets[k] - np.log(steps.piece.behavior_probs))
     return np.minimum(ratios, _LARGEST_RATIO)
 
 

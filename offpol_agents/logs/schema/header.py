@@ -13,7 +13,7 @@ from gymnasium import spaces
 
 from offpol_agents.logs.rows import Column, SpaceInfo
 from offpol_agents.logs.schema import values
-from offpol_agents.system.atomic_files import check_version
+from offpol_agents.system.format_version import check_version
 from offpol_gym import __version__, checks
 
 JsonObject = dict[str, Any]

@@ -6,14 +6,14 @@ import time
 import weakref
 from pathlib import Path
 
-from offpol_agents.logs.writing.step_buffer import Steps
+from offpol_agents.logs.writing.step_buffer import StepBuffer
 from offpol_agents.system import extras
 from offpol_gym import checks
 
-BATCH = 4096
+STEPS_PER_FILE = 4096
 
 
-class Folder:
+class LogFolder:
     """The folder that one writer's Parquet files go to.
 
     The files are named for the writer's run, which has a random id, so that several writers can share a folder.
@@ -42,7 +42,7 @@ class Folder:
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_run_id": "", "_next_part": 0}  # a copy must not write over this one's files
 
-    def write(self, steps: Steps) -> None:
+    def write(self, steps: StepBuffer) -> None:
         """Write the buffered steps as the run's next file. The buffer is cleared only once they are on disk."""
         from offpol_agents.logs import export
 
@@ -51,22 +51,25 @@ class Folder:
         if not self._run_id:
             self._run_id = f"{time.strftime('%Y%m%dT%H%M%S', time.gmtime())}-{secrets.token_hex(4)}"
         piece = steps.to_piece()
-        header = export.build_header([piece], steps.meaning)._replace(run=self._run_id, part=self._next_part)
+        header = export.build_header([piece], steps.space_info)._replace(run=self._run_id, part=self._next_part)
         export.write_parquet([piece], header, self.path / f"{self._run_id}-{self._next_part:06}.parquet")
         self._next_part += 1
         steps.clear()
 
 
-class Writer:
+class FolderWriter:
     """Moves steps from a buffer to a folder: on request, when it is garbage collected, and when Python exits."""
 
-    def __init__(self, folder: Folder, steps: Steps) -> None:
+    def __init__(self, folder: LogFolder, steps: StepBuffer) -> None:
         self.folder = folder
         self.steps = steps
         weakref.finalize(self, _write_remaining_steps, folder, steps, os.getpid())
 
-    def __reduce__(self) -> tuple[type["Writer"], tuple[Folder, Steps]]:
-        return Writer, (self.folder, self.steps.empty_copy())  # the original writes the steps that are buffered now
+    def __reduce__(self) -> tuple[type["FolderWriter"], tuple[LogFolder, StepBuffer]]:
+        return FolderWriter, (
+            self.folder,
+            self.steps.empty_copy(),
+        )  # the original writes the steps that are buffered now
 
     def flush_if_full(self) -> None:
         """Write the buffered steps, if they make a whole batch."""
@@ -78,6 +81,6 @@ class Writer:
         self.folder.write(self.steps)
 
 
-def _write_remaining_steps(folder: Folder, steps: Steps, owner_pid: int) -> None:
+def _write_remaining_steps(folder: LogFolder, steps: StepBuffer, owner_pid: int) -> None:
     if os.getpid() == owner_pid and folder.path.is_dir():  # a forked child would write the same steps again
         folder.write(steps)

@@ -52,7 +52,7 @@ class _Step(NamedTuple):
     info: dict[str, InfoValue]
 
 
-class Steps:
+class StepBuffer:
     """A buffer of the steps of one or more envs. Call `begin` when an episode starts, and `add` after each step.
 
     Args:
@@ -66,7 +66,7 @@ class Steps:
     ) -> None:
         values.observation_shape(observation_space)  # refuses a space that a log can't hold
         self.actions = actions_of(action_space)
-        self.meaning = SpaceInfo(observation_space, action_space)
+        self.space_info = SpaceInfo(observation_space, action_space)
         self._info_keys = info_keys(info)
         self._steps: list[_Step] = []
         self._open_episodes: dict[int, _OpenEpisode] = {}  # by the env's index
@@ -75,7 +75,7 @@ class Steps:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def under_way(self, env_index: int) -> bool:
+    def in_episode(self, env_index: int) -> bool:
         """Return whether this env is in an episode that has been begun, and has neither ended nor been abandoned."""
         return env_index in self._open_episodes
 
@@ -109,7 +109,9 @@ class Steps:
             next_obs=np.array(next_obs),
             terminated=checks.flag("terminated", terminated),
             truncated=checks.flag("truncated", truncated),
-            probability=probability if probability is None or isinstance(self.actions, range) else held(probability),
+            probability=probability
+            if probability is None or isinstance(self.actions, range)
+            else checked_density(probability),
             info=self._kept_info(info),
         )
         self._steps.append(step)
@@ -161,7 +163,7 @@ class Steps:
         """Forget the buffered steps, and keep the episodes that are under way."""
         self._steps = []
 
-    def empty_copy(self) -> "Steps":
+    def empty_copy(self) -> "StepBuffer":
         """Return a shallow copy that has the same episodes under way, and no buffered steps."""
         duplicate = copy.copy(self)
         duplicate.clear()
@@ -180,8 +182,8 @@ class Steps:
             behavior_probs=piece.behavior_probs,
             episode=piece.episode,
             info=piece.info,
-            observation_space=self.meaning.observation_space,
-            action_space=self.meaning.action_space,
+            observation_space=self.space_info.observation_space,
+            action_space=self.space_info.action_space,
         )
 
 
@@ -192,7 +194,7 @@ def checked_action(action: Any, actions: range | Actions) -> Any:
     return actions.action(actions.clip(actions.point(action)))
 
 
-def held(density: float) -> float:
+def checked_density(density: float) -> float:
     """Return a density or probability, unless it has overflowed or underflowed, as that of a wide action can."""
     if not sys.float_info.min <= density < math.inf:
         raise ValueError(

@@ -9,7 +9,7 @@ import numpy as np
 from offpol_agents import signals
 from offpol_agents.core.problem import Position, PredictionProblem
 from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, CoverageWarning, WrapperWarning, uncovered
-from offpol_agents.diagnostics.ratios import Probe
+from offpol_agents.diagnostics.ratios import TargetRatioProbe
 from offpol_agents.sources.consistency import step_records
 from offpol_agents.sources.consistency.pole_model import PoleModelCheck, is_quadratic
 from offpol_agents.sources.consistency.step_records import ReceivedStep, StepRecordCheck
@@ -70,7 +70,7 @@ class ConsistencyChecks:
         self.is_env_checker = False
         self._problem = problem
         self._env_name = env.name
-        self._probe = Probe()
+        self._probe = TargetRatioProbe()
         self._last_actions: dict[int, int] = {}
         self._warned: set[type[Warning]] = set()
 
@@ -155,7 +155,7 @@ class ConsistencyChecks:
         """Gather evidence on whether array actions, such as `point` with its log density, follow `behavior`."""
         if self.is_env_checker or BehaviorMismatchWarning in self._warned:
             return
-        if self._problem.mismatch.ranks.rejects(behavior, point, log_prob):
+        if self._problem.mismatch.rank_test.rejects(behavior, point, log_prob):
             self._problem.ratios.silenced = True  # it would only say the same less clearly
             impossible = f"{behavior!r:.100} never takes the action {point}"
             self._warn_mismatch(_NOT_FOLLOWED if log_prob > -math.inf else impossible)

@@ -52,8 +52,8 @@ class PoleModelCheck:
 
         torque = action.item(0)
         angle, speed = next_state
-        expected_angle, expected_speed = pole.calm_step(*state, torque)
-        if abs(angle - expected_angle) > ROUNDING or abs(speed - expected_speed) > pole.STRONGEST_GUST:
+        expected_angle, expected_speed = pole.expected_next_state(*state, torque)
+        if abs(angle - expected_angle) > ROUNDING or abs(speed - expected_speed) > pole.MAX_WIND:
             return "the actions, or where they lead"
 
         reward = step_signals.item(signals.REWARD, 0)

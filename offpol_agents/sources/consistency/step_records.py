@@ -71,10 +71,10 @@ class StepRecordCheck:
         changes = set()
         for env_index, action, reward, was_reset in steps:
             record = records[env_index]
-            if was_reset and record.age:  # a wrapper has taken steps of its own since the reset
+            if was_reset and record.episode_steps:  # a wrapper has taken steps of its own since the reset
                 continue
             previous = previous_records[env_index] if previous_records else None
-            if previous and previous.episode == record.episode and record.age > previous.age + 1:
+            if previous and previous.episode == record.episode and record.episode_steps > previous.episode_steps + 1:
                 changes.add(STEPS)
             elif record.reward is not None and not math.isclose(record.reward, _as_float(reward), rel_tol=1e-3):
                 changes.add(REWARDS)

@@ -134,7 +134,9 @@ class TabularModelCheck:
                 "interest": task.interest[:, state],
             }
             key = _step_key({**values, "behavior_prob": b, "rho": task.rho[:, state, action]}, terminated)
-            steps.append(_ExpectedStep(key, signals.table(values, b, terminated, task.num_predictions, None)))
+            steps.append(
+                _ExpectedStep(key, signals.from_probabilities(values, b, terminated, task.num_predictions, None))
+            )
         if len(self._steps) < _MAX_CACHED_TRANSITIONS:
             self._steps[state, action, next_state] = steps
         return steps

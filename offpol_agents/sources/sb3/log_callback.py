@@ -7,8 +7,8 @@ from typing import Any
 
 from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
 from offpol_agents.diagnostics.mismatch import MismatchTest
-from offpol_agents.logs.writing.folder_writer import BATCH, Folder, Writer
-from offpol_agents.logs.writing.step_buffer import InfoKeys, Steps, info_keys
+from offpol_agents.logs.writing.folder_writer import STEPS_PER_FILE, FolderWriter, LogFolder
+from offpol_agents.logs.writing.step_buffer import InfoKeys, StepBuffer, info_keys
 from offpol_agents.sources.logged_behavior import StatePolicy, array_action_with_probability
 from offpol_agents.sources.sb3.base_callback import LazyChosenActions, StepCallback
 from offpol_agents.sources.sb3.vec_env_recorder import VecEnvRecorder
@@ -37,16 +37,16 @@ class LogCallback(StepCallback):
         self,
         path: str | os.PathLike[str],
         *,
-        batch: int = BATCH,
+        batch: int = STEPS_PER_FILE,
         append: bool = False,
         info: InfoKeys = True,
         verbose: int = 0,
     ) -> None:
         StepCallback.__init__(self, verbose)
         info_keys(info)  # refuse a bad value now, and not when training starts
-        self._folder = Folder(path, batch, append)
+        self._folder = LogFolder(path, batch, append)
         self._info_keys = info
-        self._writer: Writer | None = None
+        self._writer: FolderWriter | None = None
         self._mismatch_test: MismatchTest | None = MismatchTest()  # None once it has warned
 
     def flush(self) -> None:
@@ -56,10 +56,10 @@ class LogCallback(StepCallback):
 
     def _attach_to_envs(self) -> None:
         # The log has the model's own actions, above any wrappers, since the probabilities are of those.
-        buffer = Steps(self.training_env.unwrapped.observation_space, self.model.action_space, self._info_keys)
+        buffer = StepBuffer(self.training_env.unwrapped.observation_space, self.model.action_space, self._info_keys)
         if self._writer is None:
-            self._writer = Writer(self._folder, buffer)
-        elif buffer.meaning != self._writer.steps.meaning:
+            self._writer = FolderWriter(self._folder, buffer)
+        elif buffer.space_info != self._writer.steps.space_info:
             raise ValueError("the model's new envs have other spaces than those in the log; use another LogCallback")
 
     def _resynchronize(self, recorder: VecEnvRecorder, may_resume: bool) -> None:
@@ -78,7 +78,7 @@ class LogCallback(StepCallback):
         if chosen.assumed_policy is not None:
             self._test_assumed_policy(chosen.assumed_policy, chosen.actions[0])
         for env_index, (obs, terminated, truncated, info) in enumerate(recorder.results):
-            if buffer.under_way(env_index):
+            if buffer.in_episode(env_index):
                 action = chosen.actions[env_index]
                 chosen_with = chosen.chosen_with[env_index]
                 if isinstance(chosen_with, BoundDistribution):
@@ -87,7 +87,7 @@ class LogCallback(StepCallback):
                     probability = chosen_with
                 reward = recorder.rewards[env_index]
                 buffer.add(env_index, action, (obs, reward, terminated, truncated, info), probability)
-            if not buffer.under_way(env_index):  # its episode has just ended, or its previous state was not known
+            if not buffer.in_episode(env_index):  # its episode has just ended, or its previous state was not known
                 buffer.begin(env_index, recorder.states[env_index].obs)
         self._writer.flush_if_full()
 

@@ -110,7 +110,7 @@ class PredictionCallback(LearnerMixin, StepCallback):
     def _learner_without_env(self, saved: npz_format.Snapshot) -> Learner:
         """Make a learner that takes from the file what an env would give: ABTD's ψ, and one-hot features."""
         arguments = {name: value for name, value in self._arguments.items() if name != "behavior"}
-        with npz_format.interpreting(saved.origin):
+        with npz_format.reporting_damage(saved.origin):
             saved_params = saved.header["params"]
             psi = {name: saved_params.get(name, 1.0) for name in ("psi_0", "psi_max") if name in self._method.defaults}
             if arguments.get("features") is None and saved.header["one_hot"]:

@@ -14,10 +14,10 @@ from typing import Any
 import pandas as pd
 
 from offpol_agents.study.sweeps import paper
-from offpol_agents.study.sweeps.results import LEADING, Results, is_least_squares, score_columns
+from offpol_agents.study.sweeps.results import LEADING_COLUMNS, Results, is_least_squares, score_columns
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import ENV_IDS, tasks
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 PLOT_CEILING = 1.15  # the top of the plots' scale, as a multiple of the initial error
 METRICS = {"value_error": "value error", "root_mspbe": "root MSPBE", "rollout_error": "rollout error"}
@@ -138,7 +138,7 @@ def series_name(results: Results, row: pd.Series) -> str:
 def setting(row: pd.Series) -> str:
     """Return a row's tuned parameters, such as "α = 2⁻⁸, η = 1"."""
     derived = ("psi_0", "psi_max") if pd.isna(row["lam"]) else ()  # ABTD reads them from the task
-    excluded = {*LEADING, *score_columns(row["metric"]), *derived}
+    excluded = {*LEADING_COLUMNS, *score_columns(row["metric"]), *derived}
     other_parameters = [name for name in row.index if name not in excluded]
     parts = []
     for name in (*_SYMBOLS, *other_parameters):

@@ -9,8 +9,8 @@ import pandas as pd
 from offpol_agents.study.report import labels, markup, verdicts
 from offpol_agents.study.report.figures import FigureSpec, figure_path, write_figures
 from offpol_agents.study.sweeps import paper
-from offpol_agents.study.sweeps.results import SERIES, Results
-from offpol_agents.study.sweeps.rollouts.source import METRIC
+from offpol_agents.study.sweeps.results import SERIES_COLUMNS, Results
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC
 from offpol_agents.study.sweeps.store import load_results
 from offpol_agents.system import atomic_files, html_page
 from offpol_agents.system.html_page import escape
@@ -52,7 +52,7 @@ def write_report(folder: str | os.PathLike[str]) -> Path:
     title = "Off-policy prediction: " + request["kind"]
     quick_notice = ""
     if request["kind"] == "quick study":
-        quick_notice = markup.notice(f"{escape(paper.QUICK)} It is smaller than the paper.")
+        quick_notice = markup.notice(f"{escape(paper.QUICK_STUDY_NOTE)} It is smaller than the paper.")
     links = [f'<a href="#{escape(experiment["name"])}">{_title(experiment)}</a>' for experiment in experiments]
     sections = [_experiment_section(folder, results, experiment, figure_specs) for experiment in experiments]
     body = f"""<h1>{escape(title)}</h1>
@@ -88,7 +88,7 @@ def _experiment_section(
     parts = [
         f'<h2 id="{escape(name)}">{_title(experiment)}</h2>',
         _description(results, experiment),
-        _rollout_noise(results, experiment) if experiment["metric"] == METRIC else "",
+        _rollout_noise(results, experiment) if experiment["metric"] == ROLLOUT_METRIC else "",
         _ranking(results, name),
         _least_squares(results, name),
     ]
@@ -137,7 +137,7 @@ def _ranking(results: Results, experiment_name: str) -> str:
     """Tabulate each series' best setting by either criterion, in order of the final error on fresh seeds."""
 
     def series_key(row: pd.Series) -> tuple[object, ...]:
-        return tuple(row[SERIES].fillna(""))  # NaN would not equal itself
+        return tuple(row[SERIES_COLUMNS].fillna(""))  # NaN would not equal itself
 
     def setting_cells(row: pd.Series, criterion: str) -> list[str]:
         return [

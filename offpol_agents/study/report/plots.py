@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 
 from offpol_agents.study.report import labels
 from offpol_agents.study.sweeps import paper
-from offpol_agents.study.sweeps.results import SERIES, Results, select, trace_parameter
-from offpol_agents.study.sweeps.rollouts.source import METRIC
+from offpol_agents.study.sweeps.results import SERIES_COLUMNS, Results, select, trace_parameter
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC
 from offpol_gym.checks import Array
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class _Plot:
         ax.grid(axis="y", color="0.92")
         ax.set_axisbelow(True)
         ax.set_ylim(0, self.ceiling)
-        if best["metric"].iloc[0] == METRIC:
+        if best["metric"].iloc[0] == ROLLOUT_METRIC:
             noise = best["rollout_noise"].iloc[0]  # what the true values would score
             if noise > 0:
                 ax.axhspan(0, noise, color="0.9", linewidth=0, zorder=0, label="noise of the rollouts")
@@ -112,7 +112,7 @@ class _Plot:
 
 def _styled_series(results: Results, best: pd.DataFrame, settings: pd.DataFrame) -> list[_Series]:
     """Group the settings into series. A learner has a colour, with a shade for each λ and dashes for each variant."""
-    series_ids = settings.groupby(SERIES, dropna=False, sort=False).ngroup()
+    series_ids = settings.groupby(SERIES_COLUMNS, dropna=False, sort=False).ngroup()
     traces = trace_parameter(best)
     variants = {index: tuple(labels.variants(results, row)) for index, row in best.iterrows()}
     all_series = []
@@ -180,7 +180,7 @@ def _draw_baselines(plot: _Plot, results: Results) -> None:
         weightings_drawn.add(weighting)
     # Learners with two sets of weights can end well below LSTD(0), so they get a second line to be measured by.
     if best["eta"].notna().any():
-        line_styles.setdefault(("excursion", paper.SECOND_LINE), _DASH_DOTTED)
+        line_styles.setdefault(("excursion", paper.EXTRA_LSTD_LAMBDA), _DASH_DOTTED)
 
     for (weighting, lam), line_style in line_styles.items():
         rows = select(results.baselines, experiment=best["experiment"].iloc[0], weighting=weighting, lam=lam)

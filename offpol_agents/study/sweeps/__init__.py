@@ -3,7 +3,8 @@
 In the order that a sweep uses them:
 
 - `api.py` has `sweep`, and `paper.py` the experiments of the paper's study.
-- `opening.py` picks the source of runs: a task's tables (`source.py`), or an env that is stepped (`rollouts/`).
+- `source_selection.py` picks the source of runs: a task's tables (`tabular_source.py`), or an env that is stepped
+  (`rollouts/`).
 - `grid.py` lists the settings, `plan.py` sorts them into groups, and `groups.py` splits a group into jobs.
 - `runner.py` runs the jobs on `workers.py`, and keeps what is finished in a folder (`store.py`).
 - `results.py` presents the scores as tables.

@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from offpol_agents.features import Features
-from offpol_agents.study.sweeps import earlier, grid, runner
+from offpol_agents.study.sweeps import compatibility, grid, runner
 from offpol_agents.study.sweeps.grid import Learners
-from offpol_agents.study.sweeps.opening import DEFAULT_METRIC, EnvLike, open_source
-from offpol_agents.study.sweeps.rollouts.sample import RolloutError
+from offpol_agents.study.sweeps.rollouts.reference_values import RolloutError
+from offpol_agents.study.sweeps.source_selection import DEFAULT_METRIC, EnvLike, open_source
 
 
 def sweep(
@@ -77,5 +77,5 @@ def sweep(
     source = open_source(env, {} if env_args is None else dict(env_args), features, metric, steps, progress)
     values = {"alpha": alpha, "lam": lam, "eta": eta, "beta": beta, "zeta": zeta, "correction": correction}
     grids = grid.learner_grids(learners, source, values | parameters)
-    experiment = grid.make_experiment("sweep", source, earlier.grids_as_stored(grids, out), runs, steps)
-    return runner.carry_out("sweep", [experiment], out, threads, client, progress).summary.copy()
+    experiment = grid.make_experiment("sweep", source, compatibility.grids_as_stored(grids, out), runs, steps)
+    return runner.run_experiments("sweep", [experiment], out, threads, client, progress).summary.copy()

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from offpol_gym.rendering.names import printable
+from offpol_gym.rendering.escaping import printable
 
 
 def to_csv(table: pd.DataFrame) -> bytes:

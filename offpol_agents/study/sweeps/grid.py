@@ -10,7 +10,7 @@ from offpol_agents.core.method import ONLY_DENSITIES, Method, check_parameter, l
 from offpol_agents.diagnostics.categories import WrapperWarning
 from offpol_agents.engine.graph.row_by_row import reads_probabilities
 from offpol_agents.engine.jobs.job import default_steps
-from offpol_agents.study.sweeps.rollouts.source import AnySource
+from offpol_agents.study.sweeps.rollouts.rollout_source import AnySource
 from offpol_agents.wrappers import ABTD, PAPER_LEARNERS, AltLifeTD, TreeBackup
 from offpol_agents.wrappers.names import find_method
 from offpol_gym import checks, user_warnings
@@ -67,7 +67,7 @@ class Experiment:
     grids: tuple[Grid, ...]
     runs: int
     steps: int
-    lstd_lines: tuple[float, ...] = ()  # values of λ at which LSTD is a baseline, besides those that are swept
+    extra_lstd_lambdas: tuple[float, ...] = ()  # values of λ at which LSTD is a baseline, besides those that are swept
 
 
 def make_experiment(name: str, source: AnySource, grids: tuple[Grid, ...], runs: int, steps: int | None) -> Experiment:

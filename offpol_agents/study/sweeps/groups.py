@@ -7,14 +7,14 @@ from typing import NamedTuple
 from offpol_agents.core.method import Method
 from offpol_agents.engine.graph.tracing import Program, Shortcuts
 from offpol_agents.engine.jobs.job import Job, stack_settings
-from offpol_agents.engine.jobs.task_tables import Problem
+from offpol_agents.engine.jobs.task_tables import TaskTables
 from offpol_agents.rules import Rule
 from offpol_agents.study.sweeps import memory_estimate
 from offpol_agents.study.sweeps.grid import Experiment, Setting
 from offpol_agents.study.sweeps.results import Role
-from offpol_agents.study.sweeps.rollouts.replay import Replay
-from offpol_agents.study.sweeps.rollouts.source import RolloutSource
-from offpol_agents.study.sweeps.source import Source
+from offpol_agents.study.sweeps.rollouts.replay import ReplayJob
+from offpol_agents.study.sweeps.rollouts.rollout_source import RolloutSource
+from offpol_agents.study.sweeps.tabular_source import TabularSource
 
 # These keep a job to about a second's work, which is all that an interruption loses.
 _MAX_JOB_SETTINGS = 512
@@ -66,7 +66,7 @@ class Group:
         runs_per_job = max(1, min(_MAX_JOB_RUNS, _MAX_JOB_STEPS // self.experiment.steps))
         return self._split(_MAX_JOB_SETTINGS, runs_per_job)
 
-    def job(self, chunk: Chunk) -> Job | Replay:
+    def job(self, chunk: Chunk) -> Job | ReplayJob:
         """Make the job that scores a chunk."""
         params = stack_settings([self.settings[index] for index in chunk.settings])
         seeds = [self.first_seed + run for run in chunk.runs]
@@ -85,10 +85,10 @@ class Group:
         assert task is not None
         return max(task.value_error(task.initial_weights), float(abs(task.true_values).max()))
 
-    def problem(self, seed: int) -> Problem:
+    def problem(self, seed: int) -> TaskTables:
         """Return the task of the run with this seed, in the form that the back ends take."""
         source = self.experiment.source
-        assert isinstance(source, Source)
+        assert isinstance(source, TabularSource)
         if self.method.least_squares:
             return source.least_squares_problem(seed, self.shortcuts, self.experiment.steps)
         return source.problem(seed, self.shortcuts)
@@ -110,10 +110,10 @@ class ReplayGroup(Group):
     def chunks(self) -> Iterator[Chunk]:
         return self._split(memory_estimate.settings_per_replay(self.source, self.experiment.steps), runs_per_job=1)
 
-    def job(self, chunk: Chunk) -> Replay:
+    def job(self, chunk: Chunk) -> ReplayJob:
         recording, reference = self.source.run(self.first_seed + chunk.runs.start, self.experiment.steps)
         program = self.rule if isinstance(self.rule, Program) else None
-        return Replay(self.method, program, [self.settings[index] for index in chunk.settings], recording, reference)
+        return ReplayJob(self.method, program, [self.settings[index] for index in chunk.settings], recording, reference)
 
     def cost(self, chunk: Chunk) -> int:
         columns = len(chunk.settings) * self.source.num_predictions

@@ -12,9 +12,10 @@ import offpol_gym
 from offpol_agents.study.sweeps import rule_hash
 from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.memory_estimate import MAX_STEPS
-from offpol_agents.study.sweeps.opening import METRICS
-from offpol_agents.study.sweeps.rollouts.source import METRIC
-from offpol_agents.system import atomic_files, memory_limit
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC
+from offpol_agents.study.sweeps.source_selection import METRICS
+from offpol_agents.system import memory_limit
+from offpol_agents.system.format_version import check_version
 from offpol_gym.tabular import tables
 
 if TYPE_CHECKING:
@@ -125,7 +126,7 @@ def read(path: Path) -> dict[str, Any]:
             raise ValueError(f"{damaged} ({error!s:.200})") from None
     try:
         require_fields(manifest, {"format_version": int})
-        atomic_files.check_version(path, manifest["format_version"], FORMAT_VERSION)
+        check_version(path, manifest["format_version"], FORMAT_VERSION)
         require_fields(manifest, {"package_version": str, "request": dict})
         _check_request(manifest["request"])
     except KeyError as error:
@@ -158,7 +159,7 @@ def _check_request(request: Request) -> None:
         for name, is_valid in validity.items():
             if not is_valid:
                 raise KeyError(name)
-        if experiment["metric"] == METRIC:
+        if experiment["metric"] == ROLLOUT_METRIC:
             require_fields(experiment.get("rollouts"), {"states": int, "taken": int})
         for learner in experiment["learners"]:
             require_fields(learner, _LEARNER_FIELDS)

@@ -6,8 +6,8 @@ from offpol_agents.engine.jobs.job import BINS
 from offpol_agents.engine.jobs.task_tables import can_rotate
 from offpol_agents.rules.base import COLUMNS, layout_of
 from offpol_agents.study.sweeps.grid import Experiment, Grid
-from offpol_agents.study.sweeps.rollouts.sample import STEPS_PER_STATE
-from offpol_agents.study.sweeps.rollouts.source import RolloutSource
+from offpol_agents.study.sweeps.rollouts.reference_values import STEPS_PER_STATE
+from offpol_agents.study.sweeps.rollouts.rollout_source import RolloutSource
 from offpol_agents.system import memory_limit
 from offpol_gym import TabularTask
 

@@ -13,7 +13,7 @@ from offpol_agents.study.sweeps.grid import (
     learner_grids,
     make_experiment,
 )
-from offpol_agents.study.sweeps.source import Source
+from offpol_agents.study.sweeps.tabular_source import TabularSource
 from offpol_gym.tasks import Task
 
 COLLISION = "OffPolicy/Collision-v0"
@@ -33,13 +33,13 @@ SIDE_EXPERIMENTS = {
     **dict.fromkeys(AGAINST_TD_1.values(), "ETD(λ) against TD(1)"),
     **dict.fromkeys(ALPHA_H.values(), "Proximal methods, with 0.01·4ᵏ read as α_h"),
 }
-QUICK = (
+QUICK_STUDY_NOTE = (
     "This is the quick study: a fifth of the paper's runs, a quarter of its steps, and half of its second step sizes."
 )
 
 # The looks of the sequential test: claims are judged when the fresh runs number these multiples of an experiment's.
 LOOKS = (1, 2, 4)
-SECOND_LINE = 0.9  # the paper also draws LSTD at this λ wherever a learner has two sets of weights
+EXTRA_LSTD_LAMBDA = 0.9  # the paper also draws LSTD at this λ wherever a learner has two sets of weights
 
 PROXIMAL = ("GTD", "GTD2", "ProximalGTD", "ProximalGTD2")
 
@@ -74,7 +74,7 @@ class AlphaHGrid(Grid):
             yield {**setting, "alpha_h": alpha_h}
 
 
-def read_as_alpha_h(source: Source, values: list[float]) -> tuple[Grid, ...]:
+def alpha_h_grids(source: TabularSource, values: list[float]) -> tuple[Grid, ...]:
     """Make the grids of the proximal comparison at λ = 0, with these as the values of α_h and not of η."""
     axes = {"lam": [0.0], "alpha_h": values, "alpha": PAPER_GRID["alpha"]}
     return tuple(AlphaHGrid(grid.method, axes) for grid in learner_grids(PROXIMAL, source, {}))
@@ -84,16 +84,16 @@ def experiments(quick: bool, tasks: Mapping[str, Mapping[str, Any]] = TASKS) -> 
     """List the experiments of the study.
 
     Args:
-        quick: whether to make them smaller, as `QUICK` describes.
+        quick: whether to make them smaller, as `QUICK_STUDY_NOTE` describes.
         tasks: the arguments of each of the three envs, by its id.
     """
-    sources = {env_id: Source(env_id, env_args, "value_error") for env_id, env_args in tasks.items()}
+    sources = {env_id: TabularSource(env_id, env_args, "value_error") for env_id, env_args in tasks.items()}
     second_step_sizes = PAPER_GRID["eta"][::2] if quick else PAPER_GRID["eta"]
 
     def experiment(name: str, env_id: str, grids: tuple[Grid, ...], runs: int = PAPER_RUNS) -> Experiment:
         has_second_weights = any("eta" in grid.method.defaults for grid in grids)
-        lstd_lines = (SECOND_LINE,) if has_second_weights else ()
-        return replace(make_experiment(name, sources[env_id], grids, runs, None), lstd_lines=lstd_lines)
+        extra_lstd_lambdas = (EXTRA_LSTD_LAMBDA,) if has_second_weights else ()
+        return replace(make_experiment(name, sources[env_id], grids, runs, None), extra_lstd_lambdas=extra_lstd_lambdas)
 
     def all_learners(env_id: str, **values: object) -> Experiment:
         grids = learner_grids(None, sources[env_id], {"eta": second_step_sizes, **values})
@@ -114,7 +114,7 @@ def experiments(quick: bool, tasks: Mapping[str, Mapping[str, Any]] = TASKS) -> 
         etd_against_td_1(HIGH_VARIANCE, [0, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 1], runs=200),
     ]
     for env_id, source in sources.items():
-        full_size.append(experiment(ALPHA_H[env_id], env_id, read_as_alpha_h(source, second_step_sizes)))
+        full_size.append(experiment(ALPHA_H[env_id], env_id, alpha_h_grids(source, second_step_sizes)))
     if quick:
         return [replace(full, runs=full.runs // 5, steps=full.steps // 4) for full in full_size]
     return full_size

@@ -1,8 +1,6 @@
 """Sort an experiment's settings into groups, and choose each group's back end: a compiled kernel, or NumPy."""
 
-import contextlib
-import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,12 +10,12 @@ from offpol_agents.core.method import Method
 from offpol_agents.engine import switch
 from offpol_agents.engine.graph.row_by_row import RowByRow
 from offpol_agents.engine.graph.symbols import CompileError
-from offpol_agents.engine.graph.tracing import FOLDED, Shortcuts, trace
+from offpol_agents.engine.graph.tracing import FOLDED_AT_ZERO, Shortcuts, trace
 from offpol_agents.study.sweeps import rule_hash, workers
 from offpol_agents.study.sweeps.grid import Experiment, Setting
 from offpol_agents.study.sweeps.groups import Chunk, Group, ReplayGroup
 from offpol_agents.study.sweeps.results import NOISE_COLUMNS, Role
-from offpol_agents.study.sweeps.rollouts.source import RolloutSource
+from offpol_agents.study.sweeps.rollouts.rollout_source import RolloutSource
 from offpol_agents.wrappers import BASELINES
 from offpol_gym import user_warnings
 
@@ -57,7 +55,7 @@ def sweep_groups(experiment: Experiment) -> list[Group]:
 
 def baseline_groups(experiment: Experiment, groups: Iterable[Group]) -> list[Group]:
     """Make the least-squares baselines for each weighting and λ that the groups use, unless they would be slow."""
-    in_use = {("excursion", lam) for lam in experiment.lstd_lines}
+    in_use = {("excursion", lam) for lam in experiment.extra_lstd_lambdas}
     for group in groups:
         for setting in group.settings:
             lam = setting["lam"] if "lam" in setting else setting["zeta"]
@@ -92,7 +90,9 @@ def _plan_groups(
 
 def _graph_key(setting: Setting) -> tuple[str | bool, ...]:
     """Return what a rule's graph depends on: the text options, and whether λ or ζ is 0."""
-    return tuple(value if isinstance(value, str) else (name in FOLDED and not value) for name, value in setting.items())
+    return tuple(
+        value if isinstance(value, str) else (name in FOLDED_AT_ZERO and not value) for name, value in setting.items()
+    )
 
 
 def _plan_group(experiment: Experiment, method: Method, settings: list[Setting], role: Role) -> _PlannedGroup:
@@ -147,20 +147,9 @@ def _compiled_matches_numpy(group: Group) -> bool:
     compiled = replace(group, experiment=replace(group.experiment, steps=_COMPARED_STEPS), settings=settings)
     on_numpy = replace(compiled, rule=group.method.rule, shortcuts=Shortcuts())
     chunk = Chunk(settings=range(len(settings)), runs=range(1))
-    with _compiling_on():  # the outcome decides the rule's hash, so it must not depend on the debugging switch
-        actual = workers.score(compiled.job(chunk)).runs
+    actual = workers.score(compiled.job(chunk)).runs
     expected = workers.score(on_numpy.job(chunk)).runs
     return np.allclose(actual, expected, rtol=1e-6, atol=1e-8 * group.error_scale())
-
-
-@contextlib.contextmanager
-def _compiling_on() -> Iterator[None]:
-    value = os.environ.pop(switch.VARIABLE, None)
-    try:
-        yield
-    finally:
-        if value is not None:
-            os.environ[switch.VARIABLE] = value
 
 
 def _for_debugging(group: Group) -> Group:

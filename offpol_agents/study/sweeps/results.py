@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from offpol_agents.core.method import method_of
 from offpol_agents.study.sweeps.grid import as_list
-from offpol_agents.study.sweeps.rollouts.source import METRIC
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC
 from offpol_agents.wrappers.names import short_name
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -21,9 +21,9 @@ RUN_SCORES = ("auc", "final", "diverged")  # along axis 1 of `Block.runs`; "dive
 CURVE_STATISTICS = ("mean", "squared_deviations")  # over the runs, along axis 1 of `Block.curves`
 
 # Settings that agree in these columns compete to be the best; the other parameters are tuned.
-SERIES = ["experiment", "learner", "lam", "zeta", "correction", "weighting"]
+SERIES_COLUMNS = ["experiment", "learner", "lam", "zeta", "correction", "weighting"]
 # A table's columns are these, any other parameters, the trailing ones, and the noise if rollouts did the scoring.
-LEADING = ["env", "learner", "alpha", "lam", "eta", "beta", "zeta", "correction", "weighting"]
+LEADING_COLUMNS = ["env", "learner", "alpha", "lam", "eta", "beta", "zeta", "correction", "weighting"]
 _TRAILING = ["experiment", "metric", "steps", "runs", "auc", "auc_stderr", "final", "final_stderr", "diverged"]
 NOISE_COLUMNS = ["rollout_noise", "sample_noise"]
 ADDED_COLUMNS = ["source", "seed", *RUN_SCORES]
@@ -98,8 +98,8 @@ class Results:
 
         table = pd.concat(map(_block_table, blocks), ignore_index=True)
         trailing = score_columns(table["metric"].iloc[0])
-        other_parameters = [name for name in table.columns if name not in (*LEADING, *trailing)]
-        table = table.reindex(columns=LEADING + other_parameters + trailing)
+        other_parameters = [name for name in table.columns if name not in (*LEADING_COLUMNS, *trailing)]
+        table = table.reindex(columns=LEADING_COLUMNS + other_parameters + trailing)
         roles = np.repeat([block.metadata["role"] for block in blocks], block_sizes)
         self.summary = table[roles == "sweep"]
         self.baselines = table[roles == "baseline"]
@@ -194,7 +194,7 @@ class Results:
         """
         table = select(self.summary, **where).dropna(subset="auc")  # least squares has no auc
         criterion = checks.choice("criterion", criterion, CRITERIA)
-        best_rows = table.groupby(SERIES, dropna=False, sort=False)[criterion].idxmin()
+        best_rows = table.groupby(SERIES_COLUMNS, dropna=False, sort=False)[criterion].idxmin()
         return table.loc[sorted(best_rows)]
 
     def rerun(self, row: int) -> pd.Series:
@@ -223,7 +223,7 @@ class Results:
 
 def score_columns(metric: str) -> list[str]:
     """List the columns that follow the parameters in a table of results."""
-    return [*_TRAILING, *NOISE_COLUMNS] if metric == METRIC else list(_TRAILING)
+    return [*_TRAILING, *NOISE_COLUMNS] if metric == ROLLOUT_METRIC else list(_TRAILING)
 
 
 def is_least_squares(row: pd.Series) -> bool:

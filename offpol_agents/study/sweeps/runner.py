@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from offpol_agents.engine import switch
 from offpol_agents.study.sweeps import added_runs_file, manifest, memory_estimate, plan, workers
-from offpol_agents.study.sweeps.execution import run_groups as _execute
+from offpol_agents.study.sweeps.execution import run_groups
 from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.groups import Group
 from offpol_agents.study.sweeps.results import CRITERIA, Block, Results, Role
-from offpol_agents.study.sweeps.rollouts.source import RolloutSource
+from offpol_agents.study.sweeps.rollouts.rollout_source import RolloutSource
 from offpol_agents.study.sweeps.store import Store
 from offpol_agents.study.sweeps.workers import WorkerPool
 from offpol_gym import checks
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     undecided_rows: Callable[[Results], Collection[int]]
 
 
-def carry_out(
+def run_experiments(
     kind: str,
     experiments: Sequence[Experiment],
     out: str | os.PathLike[str] | None,
@@ -60,7 +60,7 @@ def carry_out(
     store = None if out is None else Store(out, request)
     with workers.start(threads, client) as pool:
         if store is None:
-            return Results(manifest.manifest_for(request), _execute(groups, pool, None, "Sweeping", progress))
+            return Results(manifest.manifest_for(request), run_groups(groups, pool, None, "Sweeping", progress))
         with store.lock():
             for experiment, swept_groups in zip(experiments, groups_by_experiment, strict=True):
                 groups += plan.baseline_groups(experiment, swept_groups)
@@ -90,11 +90,11 @@ def _sweep_and_rerun_best(
 ) -> Results:
     """Run the groups, rerun their best settings on fresh seeds, and store the scores of both."""
     contents = manifest.manifest_for(request)
-    blocks = _execute(groups, pool, store, "Sweeping", progress)
+    blocks = run_groups(groups, pool, store, "Sweeping", progress)
     swept = Results(contents, blocks)
     best_rows = {row for criterion in CRITERIA for row in swept.best(criterion).index}
     if fresh_groups := _rerun_groups(groups, best_rows, "fresh", batches=range(1, 2)):
-        blocks += _execute(fresh_groups, pool, store, "Rerunning the best on fresh seeds", progress)
+        blocks += run_groups(fresh_groups, pool, store, "Rerunning the best on fresh seeds", progress)
     store.write_results(blocks)
     return Results(contents, blocks)
 
@@ -107,7 +107,7 @@ def _add_runs(
     for look, next_look in itertools.pairwise(schedule.looks):
         rows = schedule.undecided_rows(results.with_added(added_runs_file.to_array(blocks)))
         if added_groups := _rerun_groups(groups, rows, "added", batches=range(look + 1, next_look + 1)):
-            blocks += _execute(added_groups, pool, store, f"Adding runs to {len(rows)} undecided settings", progress)
+            blocks += run_groups(added_groups, pool, store, f"Adding runs to {len(rows)} undecided settings", progress)
     added_runs = added_runs_file.to_array(blocks)
     store.write_added_runs(added_runs)
     return added_runs

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 import offpol_gym
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs import scoring
-from offpol_agents.engine.jobs.array_cache import Memo
+from offpol_agents.engine.jobs.array_cache import ArrayCache
 from offpol_agents.engine.jobs.job import Job, Scores
 from offpol_agents.study.sweeps import rule_hash
 from offpol_agents.study.sweeps.rollouts import replay
-from offpol_agents.study.sweeps.rollouts.replay import Replay
+from offpol_agents.study.sweeps.rollouts.replay import ReplayJob
 from offpol_agents.system import dask_cluster
 
 _AGENTS_FOLDER = Path(__file__).parents[2]  # of the package offpol_agents
@@ -34,9 +34,9 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def score(job: Job | Replay, stop: NDArray[np.bool_] | None = None) -> Scores:
+def score(job: Job | ReplayJob, stop: NDArray[np.bool_] | None = None) -> Scores:
     """Run a job of either kind in this thread. Setting `stop[0]` from another thread ends it early."""
-    return replay.score(job, stop) if isinstance(job, Replay) else scoring.score(job, stop)
+    return replay.score(job, stop) if isinstance(job, ReplayJob) else scoring.score(job, stop)
 
 
 class WorkerPool(Protocol):
@@ -45,7 +45,7 @@ class WorkerPool(Protocol):
     def capacity(self) -> int:
         """Return how many jobs can run at once. A cluster's capacity may change."""
 
-    def submit(self, job: Job | Replay) -> Future[Scores]:
+    def submit(self, job: Job | ReplayJob) -> Future[Scores]:
         """Queue a job."""
 
     def close(self) -> None:
@@ -59,14 +59,14 @@ class ThreadPool:
         self._executor = ThreadPoolExecutor(threads)
         self._threads = threads
         self._stop = np.zeros(1, dtype=bool)
-        self._trajectory_cache = Memo(_TRAJECTORY_CACHE_BYTES)
+        self._trajectory_cache = ArrayCache(_TRAJECTORY_CACHE_BYTES)
 
     def capacity(self) -> int:
         return self._threads
 
-    def submit(self, job: Job | Replay) -> Future[Scores]:
+    def submit(self, job: Job | ReplayJob) -> Future[Scores]:
         if isinstance(job, Job):
-            job = job._replace(memo=self._trajectory_cache)
+            job = job._replace(cache=self._trajectory_cache)
         return self._executor.submit(score, job, self._stop)
 
     def close(self) -> None:
@@ -91,7 +91,7 @@ class ClusterPool:
     def capacity(self) -> int:
         return max(2, sum(self._client.nthreads().values()))
 
-    def submit(self, job: Job | Replay) -> Future[Scores]:
+    def submit(self, job: Job | ReplayJob) -> Future[Scores]:
         import cloudpickle
 
         modules = [] if isinstance(job.rule, Program) else rule_hash.user_modules(job.rule)

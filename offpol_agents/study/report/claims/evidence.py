@@ -12,7 +12,7 @@ from offpol_agents.study.report.claims.grids import GridScores
 from offpol_agents.study.report.claims.language import Claim, LearnerSpec
 from offpol_agents.study.sweeps import paper
 from offpol_agents.study.sweeps.grid import PAPER_GRID
-from offpol_agents.study.sweeps.results import CRITERIA, SERIES, Results, trace_parameter
+from offpol_agents.study.sweeps.results import CRITERIA, SERIES_COLUMNS, Results, trace_parameter
 from offpol_gym.checks import Array
 
 # Only these learners are affected by whether a retreat ends Collision's episode. For the others, ρ = 0 hides it.
@@ -84,7 +84,7 @@ class Evidence:
         self.grid_scores = functools.cache(self._grid_scores)
         self._experiments = list(filter(_follows_paper_protocol, results.manifest["request"]["experiments"]))
         self._best = _index_best_settings(results)
-        self._series_ids = results.summary.groupby(SERIES, dropna=False).ngroup()
+        self._series_ids = results.summary.groupby(SERIES_COLUMNS, dropna=False).ngroup()
 
     def best_rows(self, claim: Claim) -> list[pd.Series]:
         """Return the best setting of each of a claim's learners, or an empty list if any of them is missing."""

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents.features.sparse import Indices
-from offpol_agents.sources.info_parsing import Info
+from offpol_agents.sources.info_fields import Info
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, place
+from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, bind_policy
 
 Policies = TypeVar("Policies")
 
@@ -102,7 +102,7 @@ class DistributionSampler:
         return TargetAction(action, agrees, ~agrees)
 
     def _behavior(self, info: Info) -> BoundDistribution:
-        return place("behavior_policy", info["behavior_policy"], self._actions)
+        return bind_policy("behavior_policy", info["behavior_policy"], self._actions)
 
 
 def sampler_for(action_space: gym.Space[Any]) -> ActionSampler[Any]:

@@ -13,16 +13,16 @@ import numpy as np
 
 from offpol_agents.features import TileCoder
 from offpol_agents.study.sweeps import rule_hash
-from offpol_agents.study.sweeps.rollouts.snapshots import World, gvf_definitions
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures, gvf_definitions
 from offpol_gym import Gaussian, LinearQuadraticTask, MultiCategorical, wrapper_utils
 from offpol_gym.conformance import references
 
 Description = str | dict[str, "Description"]
 
 
-def describe(world: World) -> Description:
+def describe(env_with_features: EnvWithFeatures) -> Description:
     """Describe all the code and numbers that the env, its GVFs and its features refer to, as a tree of text."""
-    return _describe([*gvf_definitions(world), *wrapper_utils.layers(world.env)], visited={})
+    return _describe([*gvf_definitions(env_with_features), *wrapper_utils.layers(env_with_features.env)], visited={})
 
 
 def stable_part(first: Description, second: Description) -> Description:
@@ -58,7 +58,7 @@ def _describe(value: object, visited: dict[int, object]) -> Description:
 
 def _relevant_referents(value: object) -> dict[Any, object]:
     """Leave out what can't change a step: known wrappers, the render mode, and a library env's private attributes."""
-    if isinstance(value, gym.Wrapper) and wrapper_utils.is_known(value):
+    if isinstance(value, gym.Wrapper) and wrapper_utils.is_known_to_conform(value):
         return {}
     referents = references.referents(value)
     if not isinstance(value, gym.Env):

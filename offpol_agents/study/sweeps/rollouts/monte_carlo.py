@@ -10,7 +10,7 @@ import numpy as np
 from offpol_agents import signals
 from offpol_agents.features.sparse import Indices
 from offpol_agents.study.sweeps.rollouts.action_sampling import ActionSampler
-from offpol_agents.study.sweeps.rollouts.snapshots import World
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures
 from offpol_gym import wrapper_utils
 from offpol_gym.checks import Array
 from offpol_gym.conformance.env_copier import Snapshot
@@ -23,7 +23,7 @@ _STEPS_PER_RESTORE = 5  # restoring a snapshot takes about as long as this many 
 class StartState(NamedTuple):
     """A sampled state that rollouts start from."""
 
-    snapshot: Snapshot[World]
+    snapshot: Snapshot[EnvWithFeatures]
     targets: Array | Targets  # the target policies in it: (K, A) probabilities, or K distributions
     predictions: Indices  # those whose interest in it is not 0
 

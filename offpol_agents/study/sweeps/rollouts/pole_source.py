@@ -8,9 +8,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues, RolloutError
-from offpol_agents.study.sweeps.rollouts.snapshots import World
-from offpol_agents.study.sweeps.rollouts.source import METRIC, RolloutSource
+from offpol_agents.study.sweeps.rollouts.reference_values import ReferenceValues, RolloutError
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC, RolloutSource
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures
 from offpol_gym import LinearQuadraticTask
 
 _CHECK_STEPS = 500
@@ -20,14 +20,14 @@ class NoExactValuesError(ValueError):
     """An exact metric was requested for an env whose true values are not known."""
 
     def __init__(self, metric: str, reason: str) -> None:
-        super().__init__(f"{metric} needs a task's exact values, and {reason}. Use metric={METRIC!r}")
+        super().__init__(f"{metric} needs a task's exact values, and {reason}. Use metric={ROLLOUT_METRIC!r}")
 
 
 class PoleSource(RolloutSource):
     """A `RolloutSource` whose reference values come from a `LinearQuadraticTask`, so that it needs no rollouts.
 
     Args:
-        world: the env and its feature function.
+        env_with_features: the env and its feature function.
         env_args: the arguments that the env was made with, for the manifest.
         metric: `"value_error"` or `"root_mspbe"`.
         issued_warnings: the categories of warning that the user has already had about this env. It is added to.
@@ -37,10 +37,16 @@ class PoleSource(RolloutSource):
     """
 
     def __init__(
-        self, world: World, env_args: Mapping[str, Any], metric: str, issued_warnings: set[type[Warning]]
+        self,
+        env_with_features: EnvWithFeatures,
+        env_args: Mapping[str, Any],
+        metric: str,
+        issued_warnings: set[type[Warning]],
     ) -> None:
         self.metric = metric
-        super().__init__(world, env_args, RolloutError(states=2), progress=False, issued_warnings=issued_warnings)
+        super().__init__(
+            env_with_features, env_args, RolloutError(states=2), progress=False, issued_warnings=issued_warnings
+        )
         self._record(0, _CHECK_STEPS)  # to find out now whether the steps match the task
 
     @functools.cached_property

@@ -13,7 +13,7 @@ from offpol_agents.features import Vector
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.sources.env_handle import EnvHandle
 from offpol_agents.sources.feeder import EnvProblem, TransitionFeeder
-from offpol_agents.study.sweeps.rollouts.snapshots import World
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures
 from offpol_agents.wrappers.feeding import FeedingWrapper, require_predictions
 from offpol_agents.wrappers.loop import behavior_steps
 from offpol_gym.checks import Array
@@ -93,7 +93,7 @@ class Recorder:
     """Follows the behavior policy and records the transitions, with the same loop and checks as `run`.
 
     Args:
-        world: the env and its features.
+        env_with_features: the env and its features.
         seed: the run's random seed.
         sparse: keep the features as sparse vectors.
 
@@ -101,14 +101,14 @@ class Recorder:
         task: the env's task with these features, as it was before the first step, or None.
     """
 
-    def __init__(self, world: World, seed: int, sparse: bool) -> None:
-        require_predictions(world.env)
-        env = EnvHandle.of(world.env)
-        self._problem = PredictionProblem("sweep", *EnvProblem.of(env, world.features))
+    def __init__(self, env_with_features: EnvWithFeatures, seed: int, sparse: bool) -> None:
+        require_predictions(env_with_features.env)
+        env = EnvHandle.of(env_with_features.env)
+        self._problem = PredictionProblem("sweep", *EnvProblem.of(env, env_with_features.features))
         self._transitions = _TransitionList(sparse)
         feeder = TransitionFeeder(self._transitions, self._problem, env)
         self.task = self._problem.task
-        self._steps = behavior_steps(FeedingWrapper(world.env, feeder), self._problem, seed)
+        self._steps = behavior_steps(FeedingWrapper(env_with_features.env, feeder), self._problem, seed)
 
     @property
     def no_task(self) -> str | None:
@@ -140,8 +140,8 @@ class Recorder:
         )
 
 
-def record(world: World, seed: int, steps: int, sparse: bool) -> Recording:
+def record(env_with_features: EnvWithFeatures, seed: int, steps: int, sparse: bool) -> Recording:
     """Record a run of so many steps. The other arguments are those of `Recorder`."""
-    recorder = Recorder(world, seed, sparse)
+    recorder = Recorder(env_with_features, seed, sparse)
     recorder.advance(steps)
     return recorder.recording()

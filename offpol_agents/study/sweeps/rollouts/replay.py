@@ -14,15 +14,15 @@ from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.engine.jobs.job import Scores, StoppedError, bin_edges, final_steps
 from offpol_agents.features import SparseVector, Vector
 from offpol_agents.rules import Rule
-from offpol_agents.study.sweeps.rollouts.columns import MultiSettingModel, Settings
+from offpol_agents.study.sweeps.rollouts.multi_setting_model import MultiSettingModel, Settings
 from offpol_agents.study.sweeps.rollouts.recording import Recording
-from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues
+from offpol_agents.study.sweeps.rollouts.reference_values import ReferenceValues
 from offpol_gym.checks import Array
 
 _CHUNK_STEPS = 128  # steps whose signals are tiled across the settings at once
 
 
-class Replay(NamedTuple):
+class ReplayJob(NamedTuple):
     """A job that holds only numbers and the rule, so that a worker needs neither the env nor the feature function."""
 
     method: Method
@@ -42,7 +42,7 @@ class _Errors(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def score(job: Replay, stop: NDArray[np.bool_] | None = None) -> Scores:
+def score(job: ReplayJob, stop: NDArray[np.bool_] | None = None) -> Scores:
     """Learn from the recording under each setting, and score the result.
 
     The error of each bin of the learning curve is measured once, before its middle step.
@@ -73,7 +73,7 @@ def score(job: Replay, stop: NDArray[np.bool_] | None = None) -> Scores:
     )
 
 
-def _score_least_squares(job: Replay, stop: NDArray[np.bool_]) -> Scores:
+def _score_least_squares(job: ReplayJob, stop: NDArray[np.bool_]) -> Scores:
     """Least squares runs one setting at a time, and is solved once, at the end. So it has no curve and no AUC."""
     steps = len(job.recording.first)
     results = [_errors_at(job._replace(settings=[setting]), [steps], stop) for setting in job.settings]
@@ -86,7 +86,7 @@ def _score_least_squares(job: Replay, stop: NDArray[np.bool_]) -> Scores:
     )
 
 
-def _errors_at(job: Replay, checkpoints: list[int], stop: NDArray[np.bool_]) -> _Errors:
+def _errors_at(job: ReplayJob, checkpoints: list[int], stop: NDArray[np.bool_]) -> _Errors:
     """Learn from the recording, and measure each setting's error after each of these numbers of steps."""
     recording = job.recording
     reference = job.reference
@@ -94,7 +94,9 @@ def _errors_at(job: Replay, checkpoints: list[int], stop: NDArray[np.bool_]) -> 
     if isinstance(recording.features, csr_array):
         if recording.features.shape[1] <= NARROW:
             recording = recording._replace(features=recording.features.toarray())
-        elif model.stepper.idle_changes is not None:  # the rule does not depend on features that are never on
+        elif (
+            model.stepper.inactive_feature_updates is not None
+        ):  # the rule does not depend on features that are never on
             recording, reference = _without_unused_features(recording, reference)
     model.initialize(recording.features.shape[1], None if job.method.least_squares else recording.initial)
 

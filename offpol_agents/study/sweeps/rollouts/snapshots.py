@@ -13,7 +13,7 @@ from offpol_gym.wrapper_utils import Env
 _GVF_FIELDS = ("policy", "cumulant", "discount", "interest")
 
 
-class World(NamedTuple):
+class EnvWithFeatures(NamedTuple):
     """An env and its feature function. They are copied together, since the function may read the env."""
 
     env: Env
@@ -25,10 +25,10 @@ def copy_error(env: Env, reason: str) -> ValueError:
     return ValueError(f"rollouts start from copies of the env, and {env} can't be copied: {reason}")
 
 
-def gvf_definitions(world: World) -> list[object]:
+def gvf_definitions(env_with_features: EnvWithFeatures) -> list[object]:
     """List what defines the prediction problem: the features, the behavior policy and the fields of each GVF."""
-    definitions: list[object] = [world.features]
-    for layer in wrapper_utils.layers(world.env):
+    definitions: list[object] = [env_with_features.features]
+    for layer in wrapper_utils.layers(env_with_features.env):
         if isinstance(layer, PredictionWrapper):
             definitions.append(vars(layer)["_chooser"].behavior)
             definitions += [getattr(prediction, name) for prediction in layer.predictions for name in _GVF_FIELDS]
@@ -38,13 +38,13 @@ def gvf_definitions(world: World) -> list[object]:
 class RolloutCopier:
     """Takes snapshots of an env and its features, and raises `ValueError` if they can't be copied exactly."""
 
-    def __init__(self, world: World) -> None:
-        self._env = world.env
-        functions = [definition for definition in gvf_definitions(world) if callable(definition)]
+    def __init__(self, env_with_features: EnvWithFeatures) -> None:
+        self._env = env_with_features.env
+        functions = [definition for definition in gvf_definitions(env_with_features) if callable(definition)]
         with self._explaining_errors():
-            self._copier = EnvCopier(world.env, root=world, treat_as_functions=functions)
+            self._copier = EnvCopier(env_with_features.env, root=env_with_features, treat_as_functions=functions)
 
-    def snapshot(self) -> Snapshot[World]:
+    def snapshot(self) -> Snapshot[EnvWithFeatures]:
         """Freeze the present state."""
         with self._explaining_errors():
             return self._copier.snapshot()

@@ -7,7 +7,7 @@ on the steps that it missed when it is next active.
 
 from typing import Any, TypeAlias
 
-from offpol_agents.rules import gradient
+from offpol_agents.rules import gradient_td
 from offpol_agents.rules.base import Declared, Layout, Params, Transition, Vector, dot, lam_next
 
 LAYOUT = Layout(
@@ -33,7 +33,7 @@ def saddle_direction(s: State, t: Transition, p: Params) -> tuple[Vector, Vector
 
     GTD2's own form for w equals this one in expectation, but not in its mean over a finite log.
     """
-    _, dh = gradient.gtd2_direction(s, t.interest, t, p, lam_next(p))
+    _, dh = gradient_td.gtd2_direction(s, t.interest, t, p, lam_next(p))
     return t.rho * dot(s.h, s.z) * (t.x - t.gamma_next * t.x_next), dh
 
 
@@ -47,7 +47,7 @@ def _step(s: State, t: Transition, p: Params) -> tuple[State, Vector, Vector]:
     """Move along (direction − past direction + mean direction). Returns the new state, and the direction dw, dh."""
     s = catch_up(s, p)
     dw, dh = saddle_direction(s, t, p)
-    s = gradient.move(s, dw - s.past_dw, dh - s.past_dh, p)
+    s = gradient_td.move(s, dw - s.past_dw, dh - s.past_dh, p)
     return catch_up(s._replace(clock=s.clock + p.alpha), p), dw, dh
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from offpol_agents import signals
-from offpol_agents.core.trace_store import Position
+from offpol_agents.core.problem import Position
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.study.sweeps.rollouts import copy_checks, recording, state_sampling
 from offpol_agents.study.sweeps.rollouts.action_sampling import ActionSampler, sampler_for
 from offpol_agents.study.sweeps.rollouts.monte_carlo import RolloutRunner, StartState
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.snapshots import RolloutCopier, World
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures, RolloutCopier
 from offpol_agents.system.progress import meter
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -106,7 +106,11 @@ class _MeanReturns(NamedTuple):
 
 
 def draw(
-    initial_snapshot: Snapshot[World], sizes: RolloutError, sparse: bool, ignore_time_limits: bool, progress: bool
+    initial_snapshot: Snapshot[EnvWithFeatures],
+    sizes: RolloutError,
+    sparse: bool,
+    ignore_time_limits: bool,
+    progress: bool,
 ) -> Sample:
     """Sample states from a run of the behavior policy, and estimate their values by rollouts.
 
@@ -119,10 +123,10 @@ def draw(
         ignore_time_limits: whether rollouts go on past the env's time limits.
         progress: whether to show progress.
     """
-    world = initial_snapshot.restore()
+    env_with_features = initial_snapshot.restore()
     seed = _FIRST_SEED + sizes.seed
-    names = world.env.get_wrapper_attr("prediction_names")
-    run = recording.record(world, seed, STEPS_PER_STATE * sizes.states, sparse)
+    names = env_with_features.env.get_wrapper_attr("prediction_names")
+    run = recording.record(env_with_features, seed, STEPS_PER_STATE * sizes.states, sparse)
     steps, importance_weights = state_sampling.sample_steps(run, sizes.states, np.random.default_rng(sizes.seed))
     if unscored := np.flatnonzero(~importance_weights.any(0)).tolist():
         raise ValueError(
@@ -131,7 +135,7 @@ def draw(
         )
     state_weights = importance_weights / importance_weights.sum(0)
 
-    sampler = sampler_for(world.env.action_space)
+    sampler = sampler_for(env_with_features.env.action_space)
     positions, starts = _snapshot_steps(steps.tolist(), initial_snapshot.restore(), seed, run, sampler)
     runner = RolloutRunner(sampler, names, sizes.max_steps, ignore_time_limits)
     returns = _mean_returns(runner, starts, state_weights, sizes, progress)
@@ -148,11 +152,11 @@ def draw(
 
 
 def _snapshot_steps(
-    steps: list[int], world: World, seed: int, run: Recording, sampler: ActionSampler[Any]
+    steps: list[int], env_with_features: EnvWithFeatures, seed: int, run: Recording, sampler: ActionSampler[Any]
 ) -> tuple[list[Position], list[StartState]]:
     """Repeat a recorded run from its seed, and keep the features and a snapshot at each of these steps."""
-    recorder = Recorder(world, seed, sparse=isinstance(run.features, csr_array))
-    copier = RolloutCopier(world)
+    recorder = Recorder(env_with_features, seed, sparse=isinstance(run.features, csr_array))
+    copier = RolloutCopier(env_with_features)
     positions = []
     starts = []
     for previous_step, step in itertools.pairwise([0, *steps]):
@@ -162,7 +166,7 @@ def _snapshot_steps(
         snapshot = copier.snapshot()
         starts.append(StartState(snapshot, sampler.parse_targets(position.targets), np.flatnonzero(position.interest)))
     recorder.advance(len(run.first) - steps[-1])
-    copy_checks.require_same_run(world, run, recorder.recording())
+    copy_checks.require_same_run(env_with_features, run, recorder.recording())
     return positions, starts
 
 

@@ -9,26 +9,26 @@ from typing import Any
 
 import gymnasium as gym
 
-from offpol_agents.core.linear_model import NARROW
+from offpol_agents.core.problem import NARROW
 from offpol_agents.diagnostics.categories import CoverageWarning
-from offpol_agents.study.sweeps.rollouts import copy_checks, recording, sample
+from offpol_agents.study.sweeps.rollouts import copy_checks, recording, reference_values
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
-from offpol_agents.study.sweeps.rollouts.sample import ReferenceValues, RolloutError, Sample
-from offpol_agents.study.sweeps.rollouts.snapshots import RolloutCopier, World
-from offpol_agents.study.sweeps.source import Source, require_no_learner
+from offpol_agents.study.sweeps.rollouts.reference_values import ReferenceValues, RolloutError, Sample
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures, RolloutCopier
+from offpol_agents.study.sweeps.tabular_source import TabularSource, require_no_learner
 from offpol_gym import TabularEnv, wrapper_utils
 
-METRIC = "rollout_error"
+ROLLOUT_METRIC = "rollout_error"
 _MAX_SPARSE_DENSITY = 0.1  # features with a smaller fraction of nonzero entries are recorded as sparse vectors
 
 
 class RolloutSource:
     """Records an env's runs, and holds the reference values that score them. Only copies of the env are stepped.
 
-    It has the attributes that `Source` describes, and those below. Its `task` is None if the env has none.
+    It has the attributes that `TabularSource` describes, and those below. Its `task` is None if the env has none.
 
     Args:
-        world: the env and its feature function.
+        env_with_features: the env and its feature function.
         env_args: the arguments that the env was made with, for the manifest.
         sizes: how many states and rollouts to score on.
         progress: whether to show the progress of the rollouts.
@@ -44,29 +44,29 @@ class RolloutSource:
         run: a function of a seed and a number of steps, which returns that run's recording and reference values.
     """
 
-    metric = METRIC
+    metric = ROLLOUT_METRIC
 
     def __init__(
         self,
-        world: World,
+        env_with_features: EnvWithFeatures,
         env_args: Mapping[str, Any],
         sizes: RolloutError,
         progress: bool,
-        tabular_source: Source | None = None,
+        tabular_source: TabularSource | None = None,
         issued_warnings: set[type[Warning]] | None = None,
     ) -> None:
-        require_no_learner(world.env)
-        self.name = _name_of(world.env) if tabular_source is None else tabular_source.name
+        require_no_learner(env_with_features.env)
+        self.name = _name_of(env_with_features.env) if tabular_source is None else tabular_source.name
         self.env_args = dict(env_args)
         self.sizes = sizes
-        self.time_limit = wrapper_utils.time_limit(world.env)
+        self.time_limit = wrapper_utils.time_limit(env_with_features.env)
         self.features_follow_seed = tabular_source is not None and tabular_source.features_follow_seed
-        self.has_densities = isinstance(world.env.action_space, gym.spaces.Box)
+        self.has_densities = isinstance(env_with_features.env.action_space, gym.spaces.Box)
         self._tabular_source = tabular_source
         self._progress = progress
         self._issued_warnings = set() if issued_warnings is None else issued_warnings
 
-        self._initial_snapshot = RolloutCopier(world).snapshot()
+        self._initial_snapshot = RolloutCopier(env_with_features).snapshot()
         self.task = Recorder(self._initial_snapshot.restore(), 0, sparse=True).task
         checkpoints = list(copy_checks.verified_checkpoints(self._initial_snapshot.restore()))
         self.snapshot_bytes = max(checkpoint.snapshot.size for checkpoint in checkpoints)
@@ -84,7 +84,7 @@ class RolloutSource:
         self.run = functools.lru_cache(1)(self._run)
 
     @classmethod
-    def from_tabular(cls, tabular_source: Source, sizes: RolloutError, progress: bool) -> "RolloutSource":
+    def from_tabular(cls, tabular_source: TabularSource, sizes: RolloutError, progress: bool) -> "RolloutSource":
         """Make a source that scores a tabular task by rollouts, and not by its exact values."""
         return cls(_env_for_seed(tabular_source, 0), tabular_source.env_args, sizes, progress, tabular_source)
 
@@ -92,7 +92,7 @@ class RolloutSource:
     def sample(self) -> Sample:
         """The sampled states and their rollouts. They are drawn on first use, since that is slow."""
         with self._without_repeated_warnings():
-            return sample.draw(
+            return reference_values.draw(
                 self._initial_snapshot, self.sizes, self.sparse, self._ignore_time_limits, self._progress
             )
 
@@ -124,14 +124,14 @@ class RolloutSource:
         return {"rollout_noise": self.sample.noise, "sample_noise": stderr / error if error else 0.0}
 
     def _run(self, seed: int, steps: int) -> tuple[Recording, ReferenceValues]:
-        world = self._initial_snapshot.restore()
+        env_with_features = self._initial_snapshot.restore()
         reference = self.reference
         if self._tabular_source and self.features_follow_seed:
-            world = _env_for_seed(self._tabular_source, seed)
+            env_with_features = _env_for_seed(self._tabular_source, seed)
             sampled_features = self._tabular_source.task_of(seed).features[self.sample.states]
             reference = reference._replace(features=recording.sparse_rows(list(sampled_features)))
         with self._without_repeated_warnings():
-            return recording.record(world, seed, steps, self.sparse), reference
+            return recording.record(env_with_features, seed, steps, self.sparse), reference
 
     @contextlib.contextmanager
     def _without_repeated_warnings(self) -> Iterator[None]:
@@ -152,11 +152,11 @@ def _name_of(env: wrapper_utils.Env) -> str:
     return base_env.spec.id if base_env.spec else type(base_env).__name__
 
 
-def _env_for_seed(source: Source, seed: int) -> World:
+def _env_for_seed(source: TabularSource, seed: int) -> EnvWithFeatures:
     env: wrapper_utils.Env = TabularEnv(source.task_of(seed))
     if source.time_limit:
         env = gym.wrappers.TimeLimit(env, source.time_limit)
-    return World(env, None)
+    return EnvWithFeatures(env, None)
 
 
-AnySource = Source | RolloutSource
+AnySource = TabularSource | RolloutSource

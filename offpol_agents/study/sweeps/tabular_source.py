@@ -10,7 +10,7 @@ import numpy as np
 from offpol_agents.engine.graph.tracing import Shortcuts
 from offpol_agents.engine.jobs import trajectories
 from offpol_agents.engine.jobs.job import default_steps
-from offpol_agents.engine.jobs.task_tables import METRICS, Problem, dynamics_of, prepare
+from offpol_agents.engine.jobs.task_tables import METRICS, TaskTables, build_task_tables, dynamics_of
 from offpol_agents.features import Encoder, Features
 from offpol_agents.wrappers.base import LearnerWrapper
 from offpol_agents.wrappers.names import find_env, make_registered
@@ -23,7 +23,7 @@ from offpol_gym.wrapper_utils import Env
 TaskBuilder = Callable[..., TabularTask]
 
 
-class Source:
+class TabularSource:
     """Provides the tabular task of each run.
 
     Args:
@@ -94,11 +94,11 @@ class Source:
         """Return the summary's columns for the noise of the scoring itself. Exact scores have none."""
         return {}
 
-    def problem(self, seed: int, shortcuts: Shortcuts) -> Problem:
+    def problem(self, seed: int, shortcuts: Shortcuts) -> TaskTables:
         """Return a run's task, in the form that the back ends take."""
         return self._cached_problem(self._feature_seed(seed), shortcuts, None)
 
-    def least_squares_problem(self, seed: int, shortcuts: Shortcuts, steps: int) -> Problem:
+    def least_squares_problem(self, seed: int, shortcuts: Shortcuts, steps: int) -> TaskTables:
         """Return a run's problem, with its features scaled as a least-squares learner scales them after `steps`."""
         feature_seed = self._feature_seed(seed)
         task = self.task_of(feature_seed)
@@ -122,9 +122,9 @@ class Source:
         encode = Encoder(self._features)
         return task.with_features([np.array(encode(obs.copy(), None)) for obs in task.features])
 
-    def _build_problem(self, feature_seed: int, shortcuts: Shortcuts, scales: tuple[float, ...] | None) -> Problem:
+    def _build_problem(self, feature_seed: int, shortcuts: Shortcuts, scales: tuple[float, ...] | None) -> TaskTables:
         scale_array = None if scales is None else np.array(scales)
-        return prepare(self.task_of(feature_seed), shortcuts, self.metric, self.time_limit, scale_array)
+        return build_task_tables(self.task_of(feature_seed), shortcuts, self.metric, self.time_limit, scale_array)
 
 
 def _feature_scales_in_run(task: TabularTask, time_limit: int, seed: int, steps: int) -> Array:
@@ -140,7 +140,9 @@ def _feature_scales_in_run(task: TabularTask, time_limit: int, seed: int, steps:
     prefix_steps = 64
     while True:
         # Each step is a flat index into the (state, action, outcome) tables.
-        transitions = trajectories.stream(dynamics_of(task, time_limit), seed, min(prefix_steps, steps))[:, 0]
+        transitions = trajectories.sample_trajectory(dynamics_of(task, time_limit), seed, min(prefix_steps, steps))[
+            :, 0
+        ]
         states, _, _ = np.unravel_index(transitions, task.next_states.shape)
         visited = np.union1d(states, task.next_states.flat[transitions])
         run_scales = magnitudes[visited[visited < task.num_states]].max(0)
@@ -183,7 +185,7 @@ def _checked_base_env(env: Env, steps: int | None) -> TabularEnv:
     require_no_learner(env)
     task = env.unwrapped.task
     steps = default_steps(task) if steps is None else checks.integer("steps", steps, 1)
-    wrapped_task.check_replayable(env, task, "a sweep", steps)
+    wrapped_task.require_conformance(env, task, "a sweep", steps)
     return env.unwrapped
 
 

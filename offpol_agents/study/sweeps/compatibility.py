@@ -40,15 +40,17 @@ def grids_as_stored(grids: tuple[Grid, ...], out: Folder) -> tuple[Grid, ...]:
     return tuple(map(as_stored, grids))
 
 
-def holds_first_study(out: Folder, kind: str) -> bool:
+def holds_release_0_1_study(out: Folder, kind: str) -> bool:
     """Whether the folder holds release 0.1's study of this kind, which is `"study"` or `"quick study"`."""
     request = _stored_request(out)
     return request is not None and request["kind"] == kind and "looks" not in request
 
 
-def first_study(quick: bool) -> list[Experiment]:
+def release_0_1_experiments(quick: bool) -> list[Experiment]:
     """List the five experiments of release 0.1's study. They used each env's defaults, and no extra LSTD baselines."""
     experiments = paper.experiments(quick, {env_id: {} for env_id in paper.TASKS})
     return [
-        replace(experiment, lstd_lines=()) for experiment in experiments if experiment.name in _FIRST_STUDY_EXPERIMENTS
+        replace(experiment, extra_lstd_lambdas=())
+        for experiment in experiments
+        if experiment.name in _FIRST_STUDY_EXPERIMENTS
     ]

@@ -8,17 +8,17 @@ import gymnasium as gym
 from offpol_agents.engine.jobs import task_tables
 from offpol_agents.features import Features
 from offpol_agents.study.sweeps.rollouts.pole_source import NoExactValuesError, PoleSource
-from offpol_agents.study.sweeps.rollouts.sample import RolloutError
-from offpol_agents.study.sweeps.rollouts.snapshots import World
-from offpol_agents.study.sweeps.rollouts.source import METRIC, AnySource, RolloutSource
-from offpol_agents.study.sweeps.source import Source, is_registered_with_task, make_by_name
+from offpol_agents.study.sweeps.rollouts.reference_values import RolloutError
+from offpol_agents.study.sweeps.rollouts.rollout_source import ROLLOUT_METRIC, AnySource, RolloutSource
+from offpol_agents.study.sweeps.rollouts.snapshots import EnvWithFeatures
+from offpol_agents.study.sweeps.tabular_source import TabularSource, is_registered_with_task, make_by_name
 from offpol_gym import LinearQuadraticTask, TabularEnv, TabularTask, checks, wrapper_utils
 from offpol_gym.predictions import PredictionWrapper
 from offpol_gym.wrapper_utils import Env
 
 EnvLike = str | TabularTask | Env | Callable[..., TabularTask | Env]
 
-METRICS = (*task_tables.METRICS, METRIC)
+METRICS = (*task_tables.METRICS, ROLLOUT_METRIC)
 
 
 class _DefaultMetric(str):
@@ -39,12 +39,12 @@ def open_source(
     """Make the source of a sweep's runs. The arguments are those of `sweep`.
 
     Returns:
-        A `Source` for a tabular task with an exact metric, a `PoleSource` for the pole with an exact metric, and
+        A `TabularSource` for a tabular task with an exact metric, a `PoleSource` for the pole with an exact metric, and
         otherwise a `RolloutSource`. With the default metric, rollouts are used wherever there are no exact values.
     """
     if isinstance(metric, RolloutError):
         sizes = metric
-        metric_name = METRIC
+        metric_name = ROLLOUT_METRIC
     else:
         sizes = RolloutError()
         metric_name = str(checks.choice("metric", metric, METRICS))
@@ -53,13 +53,15 @@ def open_source(
     env, unapplied_args = _make_env_if_needed(env, env_args)
 
     if not _lacks_tables(env):
-        if metric_name != METRIC:
-            return Source(env, unapplied_args, metric_name, steps, features)
+        if metric_name != ROLLOUT_METRIC:
+            return TabularSource(env, unapplied_args, metric_name, steps, features)
         if isinstance(env, gym.Env) and isinstance(env.unwrapped, TabularEnv) and not unapplied_args:
-            return RolloutSource(World(env, features), env_args, sizes, progress)
-        return RolloutSource.from_tabular(Source(env, unapplied_args, "value_error", steps, features), sizes, progress)
+            return RolloutSource(EnvWithFeatures(env, features), env_args, sizes, progress)
+        return RolloutSource.from_tabular(
+            TabularSource(env, unapplied_args, "value_error", steps, features), sizes, progress
+        )
 
-    requires_exact_values = metric_name != METRIC and metric is not DEFAULT_METRIC
+    requires_exact_values = metric_name != ROLLOUT_METRIC and metric is not DEFAULT_METRIC
     is_pole = _is_pole(env)
     if requires_exact_values and not is_pole:
         raise NoExactValuesError(metric_name, f"{env} has no task")
@@ -68,21 +70,21 @@ def open_source(
             f"env_args can't change {', '.join(unapplied_args)} in an env that is already made; "
             "a feature function goes in features="
         )
-    world = World(env, features)
+    env_with_features = EnvWithFeatures(env, features)
     issued_warnings: set[type[Warning]] = set()
-    if is_pole and metric_name != METRIC:
+    if is_pole and metric_name != ROLLOUT_METRIC:
         try:
-            return PoleSource(world, env_args, metric_name, issued_warnings)
+            return PoleSource(env_with_features, env_args, metric_name, issued_warnings)
         except NoExactValuesError:
             if requires_exact_values:
                 raise
-    return RolloutSource(world, env_args, sizes, progress, issued_warnings=issued_warnings)
+    return RolloutSource(env_with_features, env_args, sizes, progress, issued_warnings=issued_warnings)
 
 
 def _make_env_if_needed(env: EnvLike, env_args: Mapping[str, Any]) -> tuple[str | TabularTask | Env, dict[str, Any]]:
     """Return the env, and the arguments that have not been applied to it.
 
-    The name of a tabular env stays a name, so that `Source` can build its task again for each run.
+    The name of a tabular env stays a name, so that `TabularSource` can build its task again for each run.
     """
     if isinstance(env, str):
         if not is_registered_with_task(env):

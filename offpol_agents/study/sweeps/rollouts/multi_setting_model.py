@@ -13,7 +13,6 @@ from offpol_agents.core.stepper import COMPILE_WORK, Stepper
 from offpol_agents.core.trace_store import Frame, Stream
 from offpol_agents.core.weight_store import WeightStore
 from offpol_agents.diagnostics.value_bounds import ValueBounds
-from offpol_agents.engine import switch
 from offpol_agents.engine.graph.tracing import Body, Program
 from offpol_agents.features import Vector
 from offpol_agents.rules import Params
@@ -94,7 +93,8 @@ class _MultiSettingStepper(Stepper):
         column_vectors = {name: values[:, None] for name, values in self.params_by_column.items()}
         self._rule_params = Params(**{**first, **column_vectors})
         self._kernel_params = np.zeros(0)
-        if program is None or switch.compiling_is_off():
+        self._never_compiles = False  # the sweep's plan has already heeded the switch, by giving no program
+        if program is None:
             self._program = None
             self.stored_fields = layout_of(method.rule).fields
         else:

@@ -11,8 +11,9 @@ from offpol_agents.core.method import CHOICES, REQUIRED, Method, check_parameter
 from offpol_agents.engine.graph.row_by_row import batchable
 from offpol_agents.rules import Rule, State
 from offpol_agents.rules.base import Declared, Layout
+from offpol_agents.sources.env_handle import Env
 from offpol_agents.sources.learner_mixin import SETUP_ARGUMENTS
-from offpol_agents.wrappers.base import NOT_RULE_PARAMETERS, Env, Lambda, LearnerWrapper, StepSize, constructor
+from offpol_agents.wrappers.base import NOT_RULE_PARAMETERS, Lambda, LearnerWrapper, StepSize, constructor
 from offpol_gym import checks
 
 # A rule's parameter can't have these names. Most are arguments of `sweep`, or columns of its table of results.

@@ -1,1 +1,0 @@
-from offpol_agents.sources.info_fields import Info as Info
