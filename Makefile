@@ -2,15 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs bench pictures
+.PHONY: run test test-slow lint docs bench pictures
 
 run: $(VENV)/.core
 	@$(BIN)/offpol demo
 
+test: MARKS := not slow
+test-slow: MARKS := slow
+
 # Many tests start a new Python, which would compile the source again wherever bytecode is not written.
-test: $(VENV)/.dev
+test test-slow: $(VENV)/.dev
 	$(BIN)/python -m compileall -q offpol_gym offpol_agents
-	$(BIN)/pytest -n auto --dist worksteal
+	$(BIN)/pytest -n auto --dist worksteal -m "$(MARKS)"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

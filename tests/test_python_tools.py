@@ -18,7 +18,7 @@ from offpol_agents.sb3 import PredictionCallback
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction
 
-from helpers import make
+from helpers.envs import make
 from released import MODULES
 
 PUBLIC = {

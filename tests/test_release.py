@@ -20,7 +20,8 @@ from offpol_agents.study.sweeps import runner
 
 import released
 import released_evaluations
-from helpers import DATA, make
+from helpers import DATA
+from helpers.envs import make
 
 FOLDER = DATA / "release-0.1"
 OFFERED = json.loads((FOLDER / "offered.json").read_text())

@@ -14,17 +14,8 @@ from offpol_gym import TabularEnv, TabularTask
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.viewer import Window
 
-from helpers import COLLISION_FEATURES, NAMES, ROOT, make, python
-
-
-@pytest.fixture
-def offpol(capsys):
-    def command(line, status=0):
-        assert main(line.split()) == status
-        out, err = capsys.readouterr()
-        return err if status else out
-
-    return command
+from helpers import ROOT, python
+from helpers.envs import COLLISION_FEATURES, NAMES, make
 
 
 def test_list(offpol):

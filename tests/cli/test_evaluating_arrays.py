@@ -16,7 +16,7 @@ from offpol_agents import LogWrapper, record
 from offpol_agents.cli import main
 from offpol_gym import Gaussian
 
-from box_helpers import HIGH, LOW, OneStep, clipped_value, pay
+from helpers.array_actions import HIGH, LOW, OneStep, clipped_value, pay
 
 BOUNDS = "--low -0.3 1 --high 0.9 5"
 OBSERVATIONS = np.float32([[-1, 0.5], [1, 0.5]])

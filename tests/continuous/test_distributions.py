@@ -15,7 +15,7 @@ from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, Predic
 from offpol_gym.distributions import Actions, bind_policy, categorical, continuous, uniform
 from offpol_gym.distributions.continuous import NoisyUniform, Squashed
 
-from box_helpers import BOX, HIGH, LOW, OneStep, assert_mean, one_step
+from helpers.array_actions import BOX, HIGH, LOW, OneStep, assert_mean, one_step
 
 LINE = Actions(Box(-1.0, 3.0, (1,), np.float64))
 ONE = np.ones(1)

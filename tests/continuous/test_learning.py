@@ -30,8 +30,9 @@ from offpol_agents.vector import VectorLearner
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
 
-from box_helpers import OneStep, Spy, assert_mean, clipped_value, constant, one_step
-from helpers import arguments
+from helpers.array_actions import OneStep, Spy, assert_mean, clipped_value, constant, one_step
+from helpers.envs import pendulum, play
+from helpers.learners import arguments
 
 TARGET, WIDE = ([0.8, 1.5], [0.4, 1.0]), Gaussian([0.6, 2.0], [0.8, 2.5])
 UNIT = Box(-1, 1, (2,))
@@ -41,18 +42,9 @@ def careful(obs):
     return Gaussian(-0.1 * obs[2], 0.7)
 
 
-def pendulum(**kwargs):
+def careful_pendulum():
     cost = Prediction("cost", careful, lambda step: step.next_obs[0], discount=0.8)
-    return PredictionWrapper(gym.make("Pendulum-v1", max_episode_steps=20), [cost], Gaussian(0.0, 1.5), **kwargs)
-
-
-def play(env, info, steps, rng, choose=None):
-    for _ in range(steps):
-        action = choose(rng) if choose else info["behavior_policy"].sample(rng)
-        *_, terminated, truncated, info = env.step(action)
-        if terminated or truncated:
-            _, info = env.reset()
-    return info
+    return pendulum(cost, behavior=Gaussian(0.0, 1.5), max_episode_steps=20)
 
 
 @pytest.mark.parametrize("learner", [LSTD, AutoTD])
@@ -84,7 +76,7 @@ NEED_PROBABILITIES = [each for each in LEARNERS if "TreeBackup" in each.__name__
 
 @pytest.mark.parametrize("learner", [each for each in LEARNERS if each not in NEED_PROBABILITIES])
 def test_a_wrapper_learns_what_update_does_from_the_ratios(learner):
-    env = learner(pendulum(), **arguments(learner))
+    env = learner(careful_pendulum(), **arguments(learner))
     own = by_hand(learner, env, 50, np.random.default_rng(0), **arguments(learner))
     assert env.weights.any()
     assert_allclose(env.weights, own.weights, rtol=1e-5)
@@ -129,7 +121,7 @@ def Cautious(s, t, p):
 def test_densities_are_not_probabilities(learner):
     given = arguments(learner, psi_0=1.0)
     with pytest.raises(ValueError, match=r"needs each action's probability.*VTrace"):
-        learner(pendulum(), **given)
+        learner(careful_pendulum(), **given)
     with pytest.raises(ValueError, match="rho= gives only their ratio"):
         Learner(learner, **given).update([1.0], [1.0], cumulants=1, discounts=0.9, rho=1.0)
 
@@ -186,7 +178,7 @@ def test_the_checkers_pass(space, policy):
 
 
 def test_a_spec_makes_the_same_learner():
-    env = TD(pendulum(), alpha=0.01)
+    env = TD(careful_pendulum(), alpha=0.01)
     twin = gym.make(env.spec)
     for each in (env, twin):
         run(each, 50, seed=3)
@@ -216,13 +208,13 @@ def test_vector_envs(kind, mode):
 @pytest.mark.parametrize("behavior", [None, Gaussian(0.0, 1.5)])
 @pytest.mark.parametrize("in_place", [False, True])
 def test_a_saved_run_goes_on_as_if_it_had_never_stopped(tmp_path, behavior, in_place):
-    env, rng = GTD(pendulum(), 0.01, 0.9, behavior=behavior), np.random.default_rng(0)
+    env, rng = GTD(careful_pendulum(), 0.01, 0.9, behavior=behavior), np.random.default_rng(0)
     info = play(env, env.reset(seed=0)[1], 30, rng)
     env.save(tmp_path / "saved.npz")
-    inner = pendulum()
+    inner = careful_pendulum()
     play(inner, inner.reset(seed=0)[1], 30, np.random.default_rng(0))
     twin = env if in_place else GTD(inner, 0.01, 0.9, behavior=behavior)
-    never_stopped = GTD(pendulum(), 0.01, 0.9)
+    never_stopped = GTD(careful_pendulum(), 0.01, 0.9)
     play(never_stopped, never_stopped.reset(seed=0)[1], 60, np.random.default_rng(0))
     twin.load(tmp_path / "saved.npz")
     play(twin, info, 30, rng)
@@ -309,11 +301,11 @@ def test_the_spaces_own_samples_are_the_default_behavior():
 
 
 def test_a_wrapper_that_changes_the_actions():
-    env = TD(gym.wrappers.TransformAction(pendulum(), np.negative, None), 0.01)
+    env = TD(gym.wrappers.TransformAction(careful_pendulum(), np.negative, None), 0.01)
     with pytest.raises(BehaviorMismatchWarning, match="changes the actions"):
         run(env, 5)
     with pytest.raises(ValueError, match="Put it inside PredictionWrapper"):
-        TD(gym.wrappers.RescaleAction(pendulum(), np.float32(-1), np.float32(1)), 0.01).reset()
+        TD(gym.wrappers.RescaleAction(careful_pendulum(), np.float32(-1), np.float32(1)), 0.01).reset()
 
 
 def test_a_uniform_behavior_never_reaches_the_bounds():

@@ -31,7 +31,8 @@ from offpol_agents import (
 from offpol_agents.sb3 import LogCallback, PredictionCallback, policy_of
 from offpol_gym import Bernoulli, Gaussian, Prediction, PredictionWrapper
 
-from box_helpers import BOX, HIGH, LOW, OneStep, Spy, assert_mean, clipped_value, constant, one_step, pay
+from helpers.array_actions import BOX, HIGH, LOW, OneStep, Spy, assert_mean, clipped_value, constant, one_step, pay
+from helpers.envs import pendulum
 
 COPIES, STEPS = 16, 4096
 CLIPPED = [0.7, 2.0], [0.5, 1.5]  # over half of its actions have a number on a bound
@@ -194,15 +195,15 @@ def test_masks_on_actions_in_parts(monkeypatch):
     assert_mean(spy.rho, 1, widest=0.12)
 
 
-def pendulum(policy=None):
-    return PredictionWrapper(gym.make("Pendulum-v1", max_episode_steps=25), Prediction("p", policy or Gaussian(0, 0.4)))
+def short_pendulum(policy=None):
+    return pendulum(Prediction("p", policy or Gaussian(0, 0.4)), max_episode_steps=25)
 
 
 @pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3])
 def test_training_is_unchanged(algorithm):
     def trained(callback):
         noise = {"action_noise": NormalActionNoise(np.zeros(1), 0.5 * np.ones(1))} if algorithm is TD3 else {}
-        return build(algorithm, pendulum(), **noise).learn(96, callback=callback).policy.parameters_to_vector()
+        return build(algorithm, short_pendulum(), **noise).learn(96, callback=callback).policy.parameters_to_vector()
 
     assert_array_equal(trained(PredictionCallback(TD, alpha=1e-3)), trained(None))
 
@@ -270,7 +271,10 @@ def test_actions_that_are_matrices(algorithm, tmp_path):
 def test_envs_in_other_processes():
     weights = []
     for kind in (DummyVecEnv, SubprocVecEnv):
-        env, callback = kind([pendulum] * 2, *["fork"] * (kind is SubprocVecEnv)), PredictionCallback(TD, alpha=1e-3)
+        env, callback = (
+            kind([short_pendulum] * 2, *["fork"] * (kind is SubprocVecEnv)),
+            PredictionCallback(TD, alpha=1e-3),
+        )
         build(PPO, env).learn(64, callback=callback)
         weights.append(callback.weights)
         env.close()
@@ -307,7 +311,7 @@ def test_a_policy_that_samples_in_its_own_way():
             return actions / 2, values, log_probs + np.log(2)
 
     with pytest.raises(ValueError, match="a way of its own"):
-        A2C(Shy, pendulum(), seed=0).learn(100, callback=PredictionCallback(TD, alpha=0.01))
+        A2C(Shy, short_pendulum(), seed=0).learn(100, callback=PredictionCallback(TD, alpha=0.01))
 
 
 class Pink(NormalActionNoise):
@@ -341,7 +345,7 @@ def test_other_refusals():
     with pytest.raises(ValueError, match=r"deterministic.*Gaussian\(model.predict"):
         policy_of(build(SAC, OneStep()), deterministic=True)
     with pytest.raises(ValueError, match="adds action_noise"):
-        build(SAC, pendulum(), action_noise=normal_noise()).learn(10, callback=PredictionCallback(TD, alpha=0.1))
-    rescaled = gym.wrappers.RescaleAction(pendulum(), np.float32(-1), np.float32(1))
+        build(SAC, short_pendulum(), action_noise=normal_noise()).learn(10, callback=PredictionCallback(TD, alpha=0.1))
+    rescaled = gym.wrappers.RescaleAction(short_pendulum(), np.float32(-1), np.float32(1))
     with pytest.raises(ValueError, match="Put it inside PredictionWrapper"):
         build(PPO, rescaled).learn(10, callback=PredictionCallback(TD, alpha=0.1))

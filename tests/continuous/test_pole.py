@@ -20,8 +20,8 @@ from offpol_gym import Gaussian, Prediction, PredictionWrapper
 from offpol_gym.distributions import Actions
 from offpol_gym.distributions.continuous import Squashed
 
-from box_helpers import Spy, assert_mean
-from helpers import make, task_of
+from helpers.array_actions import Spy, assert_mean
+from helpers.envs import make, task_of
 
 # The manual's numbers, written out again so that nothing below leans on the env's own.
 A, B, WIND = np.array([[1, 0.1], [0.98, 1]]), np.array([0, 8]), 0.1

@@ -8,19 +8,14 @@ import pytest
 from PIL import Image
 
 import offpol_agents as agents
-from offpol_agents.cli import main
 from offpol_agents.view import scales
 from offpol_agents.view.pole import LEARNED_BOX, TRUE_BOX
 from offpol_gym.rendering import canvas, colors
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.viewer import Window
 
-from helpers import make, python
-
-
-@pytest.fixture
-def offpol(capsys):
-    return lambda line: (main(line.split()), "".join(capsys.readouterr()))
+from helpers import python
+from helpers.envs import make
 
 
 def columns_of(frame, color):
@@ -76,28 +71,26 @@ def test_a_view_needs_true_values():
 
 
 def test_list_run_analyze_and_play(offpol):
-    assert "OffPolicy/LinearQuadratic-v0" in offpol("list")[1]
+    assert "OffPolicy/LinearQuadratic-v0" in offpol("list")
     env = agents.TD(make("LinearQuadratic", gamma=0.8, target_gain=(0.3, 0.07)), 2**-8)
     agents.run(env, 200, seed=2)
-    _, out = offpol("run linear-quadratic td --steps 200 --seed 2 --gamma 0.8 --env-arg target_gain=0.3,0.07")
+    out = offpol("run linear-quadratic td --steps 200 --seed 2 --gamma 0.8 --env-arg target_gain=0.3,0.07")
     assert re.search(rf"learned +{env.value_error():.6f}.*\n +exact fixed point +0.000000", out)
-    assert re.search(r"emphatic +0.9 +stable", offpol("analyze linearquadratic")[1])
-    status, out = offpol("play linearquadratic")
-    assert status and "are continuous" in out
+    assert re.search(r"emphatic +0.9 +stable", offpol("analyze linearquadratic"))
+    assert "are continuous" in offpol("play linearquadratic", status=2)
 
 
 def test_commands_refuse_a_changed_pole(offpol, monkeypatch):
     spec = gym.envs.registration.EnvSpec("Bent-v0", lambda: gym.wrappers.TransformReward(make("LinearQuadratic"), abs))
     monkeypatch.setitem(gym.registry, spec.id, spec)
-    status, out = offpol("analyze Bent-v0")
-    assert status and "can't apply TransformReward" in out
+    assert "can't apply TransformReward" in offpol("analyze Bent-v0", status=2)
 
 
 def test_watch(offpol, tmp_path, monkeypatch):
-    assert offpol(f"watch linearquadratic gtd --steps 60 --frames 3 --gif {tmp_path}/a.gif")[0] == 0
+    offpol(f"watch linearquadratic gtd --steps 60 --frames 3 --gif {tmp_path}/a.gif")
     with Image.open(tmp_path / "a.gif") as gif:
         assert gif.n_frames == 3
     keys, frames = [[pygame.K_SPACE], [pygame.K_TAB], [pygame.K_RIGHT], [pygame.K_q]], []
     monkeypatch.setattr(Window, "show", lambda _, frame, fps: frames.append(canvas.to_array(frame)) or keys.pop(0))
-    assert offpol("watch linearquadratic gtd")[0] == 0
+    offpol("watch linearquadratic gtd")
     assert (frames[1] == frames[2]).all() and (frames[2] != frames[3]).any()

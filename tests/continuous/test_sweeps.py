@@ -17,8 +17,8 @@ from offpol_agents.study.sweeps.rollouts import reference_values
 from offpol_agents.study.sweeps.source_selection import DEFAULT_METRIC, open_source
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
 
-from box_helpers import OneStep, assert_mean, clipped_value, constant, one_step, pay
-from helpers import make
+from helpers.array_actions import OneStep, assert_mean, clipped_value, constant, one_step, pay
+from helpers.envs import make, pendulum
 
 SMALL = RolloutError(states=6, rollouts=2)
 
@@ -31,9 +31,9 @@ def source_of(env, metric, features=None):
     return open_source(env, {}, features, metric, None, False)
 
 
-def pendulum(*targets, behavior=None):
+def pendulum_for(*targets, behavior=None):
     predictions = [Prediction(str(k), target, discount=0.5) for k, target in enumerate(targets)]
-    return PredictionWrapper(gym.make("Pendulum-v1", max_episode_steps=40), predictions, behavior or Gaussian(0, 1))
+    return pendulum(*predictions, behavior=behavior or Gaussian(0, 1), max_episode_steps=40)
 
 
 def damping(obs):
@@ -90,7 +90,10 @@ def test_rollouts_of_the_pole_agree_with_its_exact_values():
 
 
 def test_a_sweep_by_rollouts_learns_what_a_wrapper_does():
-    env, features = pendulum(damping, Gaussian(0.3, 0.8)), agents.TileCoder(pendulum(damping).observation_space, 4, 3)
+    env, features = (
+        pendulum_for(damping, Gaussian(0.3, 0.8)),
+        agents.TileCoder(pendulum_for(damping).observation_space, 4, 3),
+    )
     table = sweep(env, "GTD", alpha=0.02, lam=0.7, eta=1, features=features, metric=SMALL)
     learner = agents.GTD(env, 0.02, 0.7, features=features)
     agents.run(learner, 99)
@@ -102,10 +105,10 @@ def test_a_return_does_not_depend_on_the_other_predictions():
         return damping(obs) if obs[2] < 0 else Gaussian(0.2, 0.7)
 
     targets = damping, parting, damping
-    together = source_of(pendulum(*targets), SMALL).reference.values
+    together = source_of(pendulum_for(*targets), SMALL).reference.values
     assert (together[:, 0] != together[:, 1]).any()
     for k, target in enumerate(targets[:2]):
-        assert_array_equal(together[:, k], source_of(pendulum(target), SMALL).reference.values[:, 0])
+        assert_array_equal(together[:, k], source_of(pendulum_for(target), SMALL).reference.values[:, 0])
     assert_array_equal(together[:, 0], together[:, 2])
 
 
@@ -143,7 +146,7 @@ def test_learners_that_need_probabilities_are_left_out_or_refused(tmp_path, monk
         return s._replace(w=s.w + p.alpha * (t.pi if p.caution else t.rho) * t.reward * t.x)
 
     monkeypatch.delattr(reference_values, "draw")
-    for env in (pendulum(damping), "linearquadratic"):
+    for env in (pendulum_for(damping), "linearquadratic"):
         source = source_of(env, DEFAULT_METRIC)
         names = {each.method.name for each in grid.learner_grids(None, source, {})}
         assert len(names) == 9 and not names & {"TreeBackup", "ABTD", "AltLifeTD"}
@@ -158,7 +161,7 @@ def test_learners_that_need_probabilities_are_left_out_or_refused(tmp_path, monk
 @pytest.mark.parametrize(
     ("env", "metric", "message"),
     [
-        (pendulum(Gaussian(1.5, 0.3), behavior=Gaussian(-0.5, 0.3)), SMALL, "too high a variance"),
+        (pendulum_for(Gaussian(1.5, 0.3), behavior=Gaussian(-0.5, 0.3)), SMALL, "too high a variance"),
         (PredictionWrapper(gym.make("Pendulum-v1"), Prediction("x", Gaussian(2, 1), discount=0)), SMALL, "not cover"),
         (make("LinearQuadratic", behavior_std=0.005), DEFAULT_METRIC, "too high a variance"),
     ],
@@ -172,7 +175,7 @@ def test_ratios_that_teach_nothing_are_told_of_once(env, metric, message):
 
 def test_the_command_sweeps_the_pole_and_an_env_from_a_file(tmp_path, monkeypatch):
     (tmp_path / "own.py").write_text(
-        "from box_helpers import constant, one_step\nfrom offpol_gym import Gaussian\n"
+        "from helpers.array_actions import constant, one_step\nfrom offpol_gym import Gaussian\n"
         "def make(std):\n    return one_step(Gaussian([0.3, 3], std))\n"
     )
     monkeypatch.setattr(reference_values, "STEPS_PER_STATE", 1)

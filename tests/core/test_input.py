@@ -17,7 +17,7 @@ from offpol_agents import TD, Learner, SparseVector, from_rule
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Prediction, PredictionWrapper
 
-from helpers import make
+from helpers.envs import make
 
 FORMS = {
     "float32": np.float32,

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from offpol_agents import LSTD, Learner, NoSolutionWarning, SparseVector, run
 from offpol_gym import linalg
 
-from helpers import make
+from helpers.envs import make
 
 ON_POLICY = {"target_probs": 1.0, "behavior_prob": 1.0}
 

@@ -20,15 +20,13 @@ from offpol_agents.core import stepper
 from offpol_agents.rules import State, dot
 from offpol_agents.vector import VectorLearner
 from offpol_agents.wrappers import BASELINES
-from offpol_gym import PredictionSet, PredictionWrapper, linalg
+from offpol_gym import PredictionSet, linalg
 
-from helpers import ONLINE, arguments, python
+from helpers import python
+from helpers.envs import mountain_car
+from helpers.learners import ONLINE, Branching, arguments, delta
 
 SIZE = 300
-
-
-def delta(s, t):
-    return t.reward + t.gamma_next * dot(s.w, t.x_next) - dot(s.w, t.x)
 
 
 @from_rule(shrink=0.5)
@@ -60,11 +58,6 @@ def Momentum(s, t, p):
 @from_rule
 def Shrinking(s, t, p):
     return s._replace(w=s.w + p.alpha * t.rho * delta(s, t) * t.x / (1 + dot(s.w, s.w)))
-
-
-@from_rule
-def Branching(s, t, p):
-    return s._replace(w=s.w + p.alpha * t.rho * max(delta(s, t), -0.1) * t.x)
 
 
 @from_rule
@@ -210,7 +203,7 @@ def test_sparse_least_squares_equals_dense(learner, dense_limit, factor_limit, m
 
 def car(count=2, policy=(0.3, 0.3, 0.4)):
     horde = PredictionSet(count, policy, lambda step: step.next_obs[0], discount=np.linspace(0.8, 0.95, count))
-    return PredictionWrapper(gym.make("MountainCar-v0", max_episode_steps=150), [horde])
+    return mountain_car(horde, max_episode_steps=150)
 
 
 def test_least_squares_on_ten_thousand_tiles_has_the_least_norm(monkeypatch):

@@ -11,7 +11,9 @@ from offpol_agents.wrappers import BASELINES
 from offpol_agents.wrappers.loop import follow_behavior
 from offpol_gym import TabularEnv, task_from_toy_text
 
-from helpers import NAMES, ONLINE, arguments, make, python, random_task, task_of
+from helpers import python
+from helpers.envs import NAMES, make, random_task, task_of
+from helpers.learners import ONLINE, arguments
 
 STEPS = 400
 

@@ -12,13 +12,11 @@ from offpol_agents import ETD, Learner, from_rule, run
 from offpol_agents.rules import dot
 from offpol_agents.study import NumPyFallbackWarning, sweep
 
-from helpers import ROOT, make
+from helpers import ROOT
+from helpers.envs import make
+from helpers.learners import Branching, delta
 
 TrueOnlineETD = runpy.run_path(str(ROOT / "examples" / "own_rule.py"))["TrueOnlineETD"]
-
-
-def delta(s, t):
-    return t.reward + t.gamma_next * dot(s.w, t.x_next) - dot(s.w, t.x)
 
 
 @from_rule(floor=1e-3)
@@ -40,14 +38,6 @@ def Leaky(s, t, p):
 def Residual(s, t, p):
     """Moves w along x′ even when leaving its region."""
     return s._replace(w=s.w + p.alpha * t.rho * delta(s, t) * (t.x - 0.5 * t.x_next))
-
-
-@from_rule
-def Branching(s, t, p):
-    error = delta(s, t)
-    if error < 0:
-        error = 0.5 * error
-    return s._replace(w=s.w + p.alpha * t.rho * error * t.x)
 
 
 @from_rule

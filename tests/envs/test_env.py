@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import offpol_gym
 
-from helpers import NAMES, make, play, python, task_of
+from helpers import python
+from helpers.envs import NAMES, make, play, task_of
 
 every_env = pytest.mark.parametrize("name", NAMES)
 

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from offpol_gym import TabularTask
 
-from helpers import COLLISION_FEATURES, random_tables, task_of
+from helpers.envs import COLLISION_FEATURES, random_tables, task_of
 
 WEIGHTINGS = ["excursion", "emphatic", "alternative-life"]
 

@@ -11,7 +11,7 @@ from scipy import sparse
 from offpol_gym import TabularEnv, TabularTask, task_from_map, task_from_toy_text
 from offpol_gym.tasks.four_rooms import MAP
 
-from helpers import task_of
+from helpers.envs import task_of
 
 SWAP = [[[1, 0], [0, 1]], [[0, 1], [1, 0]]]  # action 0 stays, and action 1 changes state
 GOOD = {"transitions": SWAP, "behavior": [0.5, 0.5], "targets": [0, 1], "cumulants": [[0, 1], [0, 0]]}

@@ -6,9 +6,11 @@ from numpy.testing import assert_allclose
 
 from offpol_gym import Prediction, PredictionWrapper
 
+from helpers.envs import lake
 
-def lake(*predictions, **kwargs):
-    return PredictionWrapper(gym.make("FrozenLake-v1", desc=["SFG"], is_slippery=False), predictions, **kwargs)
+
+def corridor(*predictions, **kwargs):
+    return lake(*predictions, desc=["SFG"], is_slippery=False, **kwargs)
 
 
 def test_contract():
@@ -19,7 +21,7 @@ def test_contract():
         discount=lambda step: step.action / 4,
         interest=lambda obs: obs + 1,
     )
-    env = lake(Prediction("right", [0, 0, 1, 0]), leaning, behavior=[0.2, 0.2, 0.4, 0.2])
+    env = corridor(Prediction("right", [0, 0, 1, 0]), leaning, behavior=[0.2, 0.2, 0.4, 0.2])
     assert env.reset(seed=0)[1]["interest"].tolist() == [1, 1]
     obs, _, _, _, info = env.step(2)
     assert (obs, info["behavior_prob"], info["interest"].tolist()) == (1, 0.4, [1, 2])
@@ -38,7 +40,7 @@ def test_truncation_keeps_the_discount():
 
 @pytest.mark.filterwarnings("error", "ignore:.*is different from the unwrapped")
 def test_check_env():
-    check_env(lake(Prediction("p", lambda obs: [0.25] * 4)), skip_render_check=True)
+    check_env(corridor(Prediction("p", lambda obs: [0.25] * 4)), skip_render_check=True)
 
 
 @pytest.mark.parametrize(
@@ -60,7 +62,7 @@ def test_check_env():
 )
 def test_errors_name_the_prediction(arguments):
     with pytest.raises(ValueError, match=f"the {next(iter(arguments))} of prediction 'culprit'"):
-        env = lake(Prediction("fine", [0.25] * 4), Prediction("culprit", **{"policy": [0.25] * 4} | arguments))
+        env = corridor(Prediction("fine", [0.25] * 4), Prediction("culprit", **{"policy": [0.25] * 4} | arguments))
         env.reset()
         env.step(0)
 
@@ -70,6 +72,6 @@ def test_refusals():
     with pytest.raises(ValueError, match="with Box actions, the policy of prediction 'p' must be a distribution"):
         PredictionWrapper(gym.make("Pendulum-v1"), [p])
     with pytest.raises(ValueError, match="does not cover the policy of prediction 'p'"):
-        lake(p, behavior=[0, 0.5, 0.5, 0])
+        corridor(p, behavior=[0, 0.5, 0.5, 0])
     with pytest.raises(ValueError, match="different names"):
-        lake(p, p)
+        corridor(p, p)

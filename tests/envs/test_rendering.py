@@ -8,7 +8,8 @@ from offpol_gym.rendering import canvas, colors
 from offpol_gym.rendering.canvas import pygame
 from offpol_gym.rendering.scenes import Scene
 
-from helpers import NAMES, make, python, random_task
+from helpers import python
+from helpers.envs import NAMES, make, random_task
 
 
 def where(frame, color):

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from offpol_gym import TabularTask
 
-from helpers import NAMES, random_tables, task_of
+from helpers.envs import NAMES, random_tables, task_of
 
 
 def factors(seed, count):

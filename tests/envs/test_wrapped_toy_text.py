@@ -16,7 +16,7 @@ from stable_baselines3.common.monitor import Monitor
 
 from offpol_gym import Prediction, PredictionWrapper, task_from_toy_text
 
-TARGET = [0.1, 0.4, 0.4, 0.1]
+from helpers.envs import LAKE_TARGET
 
 
 def lake(**options):
@@ -24,7 +24,10 @@ def lake(**options):
 
 
 def assert_is_the_lake(env):
-    assert task_from_toy_text(env, TARGET).fingerprint() == task_from_toy_text("FrozenLake-v1", TARGET).fingerprint()
+    assert (
+        task_from_toy_text(env, LAKE_TARGET).fingerprint()
+        == task_from_toy_text("FrozenLake-v1", LAKE_TARGET).fingerprint()
+    )
 
 
 class Logged(gym.Wrapper):
@@ -70,7 +73,7 @@ class SlipsLess(FrozenLakeEnv):
         wrappers.Autoreset,
         wrappers.FlattenObservation,
         lambda env: wrappers.ClipReward(env, 0, 1),
-        lambda env: PredictionWrapper(env, [Prediction("p", TARGET)]),
+        lambda env: PredictionWrapper(env, [Prediction("p", LAKE_TARGET)]),
     ],
 )
 def test_wrappers_that_change_nothing(wrap):
@@ -98,7 +101,7 @@ def test_wrappers_that_change_nothing(wrap):
 )
 def test_a_layer_that_changes_the_problem_is_named(name, wrap):
     with pytest.raises(ValueError, match=f"because of {name}: (?!a copy)"):
-        task_from_toy_text(Logged(wrap(lake())), TARGET)
+        task_from_toy_text(Logged(wrap(lake())), LAKE_TARGET)
 
 
 def with_atari_names(env):
@@ -109,7 +112,7 @@ def with_atari_names(env):
 def test_a_change_to_one_step_that_a_random_walk_never_takes():
     corridor = lake(desc=["S" + "F" * 28 + "G", "H" * 30])
     with pytest.raises(ValueError, match=r"in state 28, action \d gave termination and reward 2; expected .*reward 1"):
-        task_from_toy_text(wrappers.TransformReward(corridor, lambda reward: 2 * reward), TARGET)
+        task_from_toy_text(wrappers.TransformReward(corridor, lambda reward: 2 * reward), LAKE_TARGET)
 
 
 def test_a_function_that_looks_into_the_env_sees_the_copy():
@@ -117,7 +120,7 @@ def test_a_function_that_looks_into_the_env_sees_the_copy():
     env.reset(seed=0)
     env = wrappers.TransformReward(env, lambda reward: reward - (env.unwrapped.s == 5))
     with pytest.raises(ValueError, match="gave termination and reward -1"):
-        task_from_toy_text(env, TARGET)
+        task_from_toy_text(env, LAKE_TARGET)
 
 
 def test_the_users_env_is_not_disturbed(tmp_path, capsys):
@@ -141,7 +144,7 @@ def test_a_function_that_looks_into_the_env_through_another_sees_the_copy():
         return base.unwrapped.s == 5
 
     with pytest.raises(ValueError, match="gave termination and reward -1"):
-        task_from_toy_text(wrappers.TransformReward(base, lambda reward: reward - in_the_hole()), TARGET)
+        task_from_toy_text(wrappers.TransformReward(base, lambda reward: reward - in_the_hole()), LAKE_TARGET)
 
 
 def test_what_rollouts_would_refuse_to_copy_can_still_be_tested():
@@ -181,7 +184,7 @@ def test_a_wrapper_that_writes_to_the_table_leaves_the_users_alone():
 
     env = Melting(lake())
     with pytest.raises(ValueError, match="because of Melting: in state 0"):
-        task_from_toy_text(env, TARGET)
+        task_from_toy_text(env, LAKE_TARGET)
     assert env.unwrapped.P == lake().unwrapped.P
 
 
@@ -189,7 +192,7 @@ def test_a_patched_step_is_refused_and_not_called():
     env, calls = lake(), []
     env.unwrapped.step = calls.append
     with pytest.raises(ValueError, match="step has been replaced"):
-        task_from_toy_text(env, TARGET)
+        task_from_toy_text(env, LAKE_TARGET)
     assert not calls
 
 
@@ -197,7 +200,7 @@ def test_an_id_that_is_registered_with_a_wrapper(monkeypatch):
     spec = wrappers.ClipReward(lake(), 0, 0.5).spec
     monkeypatch.setitem(gym.registry, "FrozenLake-v1", spec)
     with pytest.raises(ValueError, match="ClipReward"):
-        task_from_toy_text("FrozenLake-v1", TARGET)
+        task_from_toy_text("FrozenLake-v1", LAKE_TARGET)
 
 
 def test_options_outside_the_table_and_vector_envs():
@@ -206,4 +209,4 @@ def test_options_outside_the_table_and_vector_envs():
         task_from_toy_text(gym.make(taxi, fickle_passenger=True), np.full(6, 1 / 6))
     for envs in (gym.make_vec("FrozenLake-v1", 2), make_vec_env("FrozenLake-v1")):
         with pytest.raises(ValueError, match="vector env"):
-            task_from_toy_text(envs, TARGET)
+            task_from_toy_text(envs, LAKE_TARGET)

@@ -6,7 +6,7 @@ import numpy as np
 from offpol_agents import Log, evaluate, record
 from offpol_gym import Prediction
 
-from known_logs import ALWAYS_1, ROWS, one_step, right, right_or_told
+from helpers.known_logs import ALWAYS_1, ROWS, one_step, right, right_or_told
 
 
 def labels(seed=0):

@@ -18,17 +18,13 @@ from benchmarks.problems.action_tasks import Normal, damping, linear_quadratic, 
 from offpol_agents import Log, evaluate, read_log, record
 from offpol_gym import Prediction, PredictionSet
 
-from known_logs import ALWAYS_1, CORRIDOR, corridor, forward_chain
-from known_logs import one_step as bandit
+from helpers.evaluations import assert_right
+from helpers.known_logs import ALWAYS_1, CORRIDOR, corridor, forward_chain
+from helpers.known_logs import one_step as bandit
 
 ESTIMATORS = ["is", "wis", "dr", "lstd", "fqe"]
 SURE = 0.999  # so that one seeded log is all but certain to be covered
 NEAR = Prediction("near", [0.4, 0.6], discount=0.9)
-
-
-def assert_right(found, truth, widest=np.inf, k=0):
-    assert found.trusted[k], found.reasons[k]
-    assert found.low[k] <= truth <= found.high[k] < found.low[k] + widest, (found.low[k], truth, found.high[k])
 
 
 def random_episodes(seed, count=25):

@@ -12,14 +12,13 @@ from offpol_agents import Learner, Log, TileCoder, evaluate, read_log, record
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper, task_from_toy_text
 
-from helpers import arguments, make, task_of
-
-TARGET = [0.1, 0.4, 0.4, 0.1]
+from helpers.envs import LAKE_TARGET, make, task_of
+from helpers.learners import arguments
 
 
 @pytest.fixture(scope="module")
 def lake():
-    task = task_from_toy_text("FrozenLake-v1", TARGET)
+    task = task_from_toy_text("FrozenLake-v1", LAKE_TARGET)
     return task, trust.simulate(task, 100_000, 100, 0)
 
 
@@ -45,8 +44,8 @@ def test_one_step_episodes_give_students_interval():
 def test_cumulants_discounts_at_and_predict(lake):
     task, columns = lake
     log = Log(*columns[:6], info={"toll": 2.0 * columns[2]})
-    tolls = PredictionSet(["a", "b"], TARGET, lambda step: step.info["toll"], discount=[0.9, 0])
-    ends = Prediction("ends", TARGET, lambda step: step.terminated, discount=lambda step: 1)
+    tolls = PredictionSet(["a", "b"], LAKE_TARGET, lambda step: step.info["toll"], discount=[0.9, 0])
+    ends = Prediction("ends", LAKE_TARGET, lambda step: step.terminated, discount=lambda step: 1)
     result = evaluate(log, [tolls, ends], at=[10, 14])
     exact = [task.true_values[0, [10, 14]].sum(), (0.4 + 0.4 + 0.1) / 3, 1]
     assert result.trusted.all() and (result.low <= exact).all() and (exact <= result.high).all()
@@ -66,7 +65,7 @@ def test_interest_weighs_the_fit():
 @pytest.mark.parametrize("probabilities", [0, 1])
 def test_good_features_are_trusted_in_any_units_and_poor_ones_are_not(lake, probabilities):
     task, columns = lake
-    log, prediction = Log(*columns[: 6 + probabilities]), Prediction("p", TARGET)
+    log, prediction = Log(*columns[: 6 + probabilities]), Prediction("p", LAKE_TARGET)
     plain, scaled = (
         evaluate(log, prediction, table.__getitem__) for table in (np.eye(16), np.diag(np.logspace(-8, 8, 16)))
     )
@@ -78,9 +77,9 @@ def test_good_features_are_trusted_in_any_units_and_poor_ones_are_not(lake, prob
 def test_wrong_probabilities_and_a_missing_action_are_named(lake):
     *columns, _ = lake[1]
     wrong = np.array([0.02, 0.4, 0.4, 0.18])[columns[1]]
-    assert "Check them" in evaluate(Log(*columns, wrong), Prediction("p", TARGET), at=14).reasons[0][0]
+    assert "Check them" in evaluate(Log(*columns, wrong), Prediction("p", LAKE_TARGET), at=14).reasons[0][0]
     log = record(gym.make("FrozenLake-v1"), 3000, behavior=[0.4, 0, 0.3, 0.3])
-    result = evaluate(log, Prediction("p", TARGET))
+    result = evaluate(log, Prediction("p", LAKE_TARGET))
     assert not result.trusted[0] and "action 1 in state 0, seen 0 times" in result.reasons[0][0]
 
 
@@ -92,7 +91,7 @@ def test_a_loop_that_never_ends_is_not_trusted():
 def test_a_difference_cancels_the_luck_that_its_two_sides_share(lake):
     task, columns = lake
     near = [0.1, 0.39, 0.41, 0.1]
-    result = evaluate(Log(*columns), [Prediction("a", TARGET), Prediction("b", near)])
+    result = evaluate(Log(*columns), [Prediction("a", LAKE_TARGET), Prediction("b", near)])
     exact = task.true_values[0, 0] - task_from_toy_text("FrozenLake-v1", near).true_values[0, 0]
     _, low, high, trusted = result.difference("a", "b")
     assert trusted and low < exact < high and high - low < (result.high - result.low)[0] / 2
@@ -144,10 +143,13 @@ def wide_log(width):
     [
         ({"predictions": Prediction("p", [0.5, 0.5])}, "the log has action [23]"),
         (
-            {"predictions": Prediction("p", lambda state: [0.3] * 4 if state == 9 else TARGET)},
+            {"predictions": Prediction("p", lambda state: [0.3] * 4 if state == 9 else LAKE_TARGET)},
             "policy of prediction 'p'",
         ),
-        ({"predictions": Prediction("p", TARGET, lambda step: np.nan if step.reward else 0)}, "cumulant of prediction"),
+        (
+            {"predictions": Prediction("p", LAKE_TARGET, lambda step: np.nan if step.reward else 0)},
+            "cumulant of prediction",
+        ),
         ({"predictions": []}, "non-empty list"),
         ({"confidence": 95}, "confidence"),
         ({"at": 0.5}, "whole numbers"),
@@ -164,12 +166,12 @@ def wide_log(width):
         ({"model": "ridge"}, "scikit-learn regressor"),
         ({"model": Ridge}, "scikit-learn regressor"),
         ({"model": LogisticRegression()}, "classifies"),
-        ({"predictions": PredictionSet(500_000, TARGET)}, "of memory"),
+        ({"predictions": PredictionSet(500_000, LAKE_TARGET)}, "of memory"),
     ],
 )
 def test_refusals(lake, given, message):
     with pytest.raises(ValueError, match=message):
-        evaluate(**{"log": Log(*lake[1]), "predictions": Prediction("p", TARGET)} | given)
+        evaluate(**{"log": Log(*lake[1]), "predictions": Prediction("p", LAKE_TARGET)} | given)
 
 
 @pytest.mark.parametrize("learner", LEARNERS)

@@ -31,15 +31,10 @@ from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, Predic
 from offpol_gym.distributions import Actions, uniform
 from offpol_gym.distributions.continuous import Squashed
 
-from box_helpers import OneStep, clipped_value, pay
+from helpers.array_actions import OneStep, clipped_value, pay
+from helpers.evaluations import assert_right
 
 SURE = 0.999  # so that one seeded log is all but certain to be covered
-
-
-def assert_right(result, truths, widest):
-    assert result.trusted.all(), result
-    assert (result.low <= truths).all() and (truths <= result.high).all(), (result, truths)
-    assert (result.high - result.low).max() < widest, result
 
 
 @pytest.mark.parametrize("name", ["cliff", "ripple, 5 states", "paid on the bounds", "bounds never reached"])

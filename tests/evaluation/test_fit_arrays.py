@@ -11,7 +11,7 @@ import offpol_agents as agents
 from offpol_agents import Learner, Log, record
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionSet, PredictionWrapper
 
-from helpers import arguments
+from helpers.learners import arguments
 
 BY_RATIOS = [agents.TD, agents.ETD, agents.GTD, agents.VTrace, agents.LSTD, agents.AutoTD]
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from offpol_agents import LSTD, SAGA, TD, CoverageWarning, Learner, Log, VarianceWarning, read_log, record
 from offpol_gym import Gaussian, Prediction
 
-from box_helpers import OneStep, clipped_value, constant
+from helpers.array_actions import OneStep, clipped_value, constant
 
 UNIT = gym.spaces.Box(-1, 1, (1,))
 ALWAYS = Prediction("always", [1.0])

@@ -11,7 +11,7 @@ from offpol_agents import evaluate, read_log
 from offpol_agents.evaluation.scan import log_scan
 from offpol_gym import Prediction, PredictionSet
 
-from known_logs import corridor
+from helpers.known_logs import corridor
 
 PREDICTIONS = PredictionSet(["near", "short"], [0.42, 0.58], discount=[0.9, 0.5])
 
@@ -32,15 +32,6 @@ def ends(estimates):
 @pytest.fixture(scope="module")
 def table():
     return corridor(500).assign(behavior_prob=0.5)
-
-
-@pytest.fixture(scope="module")
-def client():
-    from distributed import Client, LocalCluster
-
-    cluster = LocalCluster(n_workers=1, threads_per_worker=1, dashboard_address=None, host="127.0.0.1")
-    with cluster, Client(cluster, set_as_default=False) as connected:
-        yield connected
 
 
 @pytest.mark.parametrize("horizon", [None, 15])

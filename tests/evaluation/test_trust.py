@@ -14,7 +14,7 @@ from benchmarks.problems import held_out_tasks, public_tasks
 from offpol_agents import HorizonWarning, Log, LogWarning, evaluate, read_log, record
 from offpol_gym import Prediction
 
-from known_logs import ALWAYS_1, CORRIDOR, FORWARD, clicks, corridor, one_step, right, two_loggers
+from helpers.known_logs import ALWAYS_1, CORRIDOR, FORWARD, clicks, corridor, one_step, right, two_loggers
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from offpol_agents import Log, LogWarning, read_log
 
 from helpers import DATA
-from logs_helpers import assert_same, whole
+from helpers.logs import assert_same, whole
 
 FORMATS = pytest.mark.parametrize("suffix", ["parquet", "csv"])
 SKEWED = Box(np.float32([-0.3, 0]), np.float32([0.1, 7]))

@@ -17,7 +17,7 @@ from offpol_agents.cli import main
 from offpol_gym import Bernoulli, Gaussian, MultiCategorical, Prediction, PredictionWrapper
 from offpol_gym.distributions import Actions, uniform
 
-from logs_helpers import assert_same, whole
+from helpers.logs import assert_same, whole
 
 pytestmark = pytest.mark.filterwarnings("ignore:`.*` is (not provided|set to None)", "ignore:env_spec is")
 SKEWED = Box(np.float32([-3, 0.3]), np.float32([0.001, 0.9]))

@@ -15,7 +15,7 @@ from offpol_agents.logs.formats.base import refuse_table_options
 from offpol_agents.logs.schema import table_source
 
 from helpers import python
-from logs_helpers import assert_same, whole
+from helpers.logs import assert_same, whole
 
 TABLE = {
     "episode": [0, 0, 0, 1, 1],

@@ -15,8 +15,8 @@ from offpol_agents import LogWarning, WrapperWarning, minari_collector, read_log
 from offpol_agents.logs.rows import select
 from offpol_agents.sb3 import LogCallback, policy_of
 
-from helpers import make
-from logs_helpers import assert_same, whole
+from helpers.envs import make
+from helpers.logs import assert_same, whole
 
 pytestmark = pytest.mark.filterwarnings("ignore:`.*` is (not provided|set to None)")
 SMALL = {"policy_kwargs": {"net_arch": [8]}, "seed": 0}

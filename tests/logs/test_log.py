@@ -11,8 +11,9 @@ from offpol_agents import Log, LogWarning, record
 from offpol_agents.logs import log as log_module
 from offpol_agents.sources import recording
 
-from helpers import make, python
-from logs_helpers import assert_same, whole
+from helpers import python
+from helpers.envs import make
+from helpers.logs import assert_same, whole
 
 GOOD = {
     "obs": [0, 1, 0, 2],

@@ -13,7 +13,7 @@ from offpol_agents.logs.episodes import spill_file
 from offpol_agents.logs.formats import parquet_file
 from offpol_agents.logs.rows import join
 
-from logs_helpers import assert_same, frame_of, read_plainly, tangled, whole
+from helpers.logs import assert_same, frame_of, read_plainly, tangled, whole
 
 
 def split(frame, folder, cuts):

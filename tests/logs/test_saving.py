@@ -9,8 +9,9 @@ from offpol_agents import Log, read_log, record
 from offpol_agents.logs import export
 from offpol_agents.logs.schema import header
 
-from helpers import DATA, make
-from logs_helpers import assert_same, whole
+from helpers import DATA
+from helpers.envs import make
+from helpers.logs import assert_same, whole
 
 FORMATS = pytest.mark.parametrize("suffix", ["parquet", "csv"])
 WORDS = ["=1+1", "007", "NA", "", ' a, b; "c"\r\nd ', "'x", "\x00\\u0041", "é", "TRUE", "-1"]

@@ -10,7 +10,7 @@ import pytest
 from offpol_agents import LogWarning, read_log, record
 from offpol_agents.logs.formats import text_files
 
-from logs_helpers import assert_same, frame_of, whole
+from helpers.logs import assert_same, frame_of, whole
 
 CLEAN = """\
 episode,obs_0,obs_1,action,reward,terminated,truncated,behavior_prob,cost,crew

@@ -10,8 +10,9 @@ from numpy.testing import assert_array_equal
 
 from offpol_agents import BehaviorMismatchWarning, LogWarning, LogWrapper, read_log, record
 
-from helpers import make, play, python
-from logs_helpers import assert_same, whole
+from helpers import python
+from helpers.envs import make, play
+from helpers.logs import assert_same, whole
 
 
 @pytest.mark.parametrize("name", ["OffPolicy/Collision-v0", "Blackjack-v1"])

@@ -6,14 +6,16 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 from numpy.testing import assert_equal
 
-from offpol_gym import Prediction, PredictionSet, PredictionWrapper
+from offpol_gym import Prediction, PredictionSet
+
+from helpers.envs import lake
 
 POLICIES = np.array([[0.1, 0.2, 0.3, 0.4], [1, 0, 0, 0], [0.25] * 4])
 GAINS = np.array([1.0, -2.0, 0.5])
 
 
-def lake(*predictions, **options):
-    return PredictionWrapper(gym.make("FrozenLake-v1", max_episode_steps=6), predictions, **options)
+def short_lake(*predictions, **options):
+    return lake(*predictions, max_episode_steps=6, **options)
 
 
 def infos(env):
@@ -44,15 +46,15 @@ def infos(env):
 def test_a_set_says_what_its_predictions_would_one_by_one(together, apart):
     first, last = Prediction("first", POLICIES[1]), Prediction("last", POLICIES[0], cumulant=7)
     singles = [Prediction(name, **apart(k)) for k, name in enumerate("abc")]
-    env = lake(first, PredictionSet(["a", "b", "c"], **together), last)
+    env = short_lake(first, PredictionSet(["a", "b", "c"], **together), last)
     assert env.prediction_names == ("first", "a", "b", "c", "last")
-    assert_equal(infos(env), infos(lake(first, *singles, last)))
+    assert_equal(infos(env), infos(short_lake(first, *singles, last)))
 
 
 @pytest.mark.filterwarnings("error", "ignore:.*is different from the unwrapped")
 def test_counted_sets_are_named_by_their_places():
     horde = PredictionSet(2, POLICIES[0])
-    env = lake(horde, Prediction("p", POLICIES[0]), horde)
+    env = short_lake(horde, Prediction("p", POLICIES[0]), horde)
     assert env.prediction_names == ("prediction 0", "prediction 1", "p", "prediction 3", "prediction 4")
     check_env(env, skip_render_check=True)
     assert_equal(infos(pickle.loads(pickle.dumps(env))), infos(gym.make(env.spec)))
@@ -79,9 +81,9 @@ def test_counted_sets_are_named_by_their_places():
 )
 def test_errors_name_the_prediction(given, message):
     with pytest.raises(ValueError, match=message):
-        infos(lake(PredictionSet(**{"names": ["a", "b", "c"], "policy": POLICIES} | given)))
+        infos(short_lake(PredictionSet(**{"names": ["a", "b", "c"], "policy": POLICIES} | given)))
 
 
 def test_a_member_that_the_behavior_does_not_cover():
     with pytest.raises(ValueError, match="does not cover the policy of prediction 'b'"):
-        lake(PredictionSet(["a", "b"], [[0, 1, 0, 0], [1, 0, 0, 0]]), behavior=[0, 1, 0, 0])
+        short_lake(PredictionSet(["a", "b"], [[0, 1, 0, 0], [1, 0, 0, 0]]), behavior=[0, 1, 0, 0])

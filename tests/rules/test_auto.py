@@ -13,7 +13,7 @@ from offpol_agents.study import sweep
 from offpol_agents.vector import VectorLearner
 from offpol_gym import TabularEnv, TabularTask, task_from_toy_text
 
-from helpers import NAMES, make, random_tables, task_of
+from helpers.envs import NAMES, make, random_tables, task_of
 
 ON_POLICY = {"target_probs": 1, "behavior_prob": 1}
 

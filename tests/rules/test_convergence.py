@@ -8,7 +8,8 @@ from offpol_agents.study import sweep
 from offpol_agents.wrappers.loop import follow_behavior
 from offpol_gym import TabularTask
 
-from helpers import COLLISION_FEATURES, ONLINE, arguments, make
+from helpers.envs import COLLISION_FEATURES, make
+from helpers.learners import ONLINE, arguments
 
 LEAST_SQUARES = [(agents.LSTD, "excursion"), (agents.LSETD, "emphatic"), (agents.LSAltTD, "alternative-life")]
 

@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from offpol_agents import LSETD, LSTD, ETDBeta, Learner, cli, run
 from offpol_agents.study import load_results, sweep
 
-from helpers import DATA, make
+from helpers import DATA
+from helpers.envs import make
 
 
 @pytest.mark.parametrize(("beta", "special"), [(0, LSTD), (0.9, LSETD)])

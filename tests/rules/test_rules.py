@@ -6,7 +6,9 @@ import offpol_agents as agents
 from offpol_agents import Learner, run
 from offpol_gym import TabularEnv, TabularTask
 
-from helpers import ONLINE, REFERENCE, arguments, make, random_tables
+from helpers import REFERENCE
+from helpers.envs import make, random_tables
+from helpers.learners import ONLINE, arguments
 
 CASES = [
     pytest.param(entry, case, id=f"{entry['env'][10:-3]}-{case['learner']}-{index % 2}")

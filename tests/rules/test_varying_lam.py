@@ -25,7 +25,8 @@ from offpol_agents.rules import lam_next
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Gaussian, Prediction, PredictionWrapper, TabularEnv, TabularTask
 
-from helpers import arguments, make, play, random_task
+from helpers.envs import make, play, random_task
+from helpers.learners import arguments
 
 WITH_LAM = [learner for learner in LEARNERS if "lam" in learner.method.defaults]
 

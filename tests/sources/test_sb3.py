@@ -18,10 +18,9 @@ from offpol_agents import ETD, TD, BehaviorMismatchWarning, CoverageWarning, Lea
 from offpol_agents.sb3 import PredictionCallback, policy_of
 from offpol_gym import Prediction, PredictionWrapper, task_from_toy_text
 
-from helpers import NAMES, make
+from helpers.envs import NAMES, cartpole, lake, make
 
 GIVEN = {"alpha": 0.01, "lam": 0.8}
-TARGET = [0.1, 0.4, 0.4, 0.1]
 every_algorithm = pytest.mark.parametrize("algorithm", [PPO, A2C, DQN])
 
 
@@ -30,13 +29,9 @@ def build(algorithm, env, **kwargs):
     return algorithm("MlpPolicy", env, seed=0, **own[algorithm] | kwargs)
 
 
-def cartpole():
+def short_cartpole():
     predictions = [Prediction("mostly left", [0.7, 0.3]), Prediction("right", [0, 1], discount=0.5)]
-    return PredictionWrapper(gym.make("CartPole-v1", max_episode_steps=15), predictions)
-
-
-def lake():
-    return PredictionWrapper(gym.make("FrozenLake-v1"), [Prediction("return", TARGET)])
+    return cartpole(*predictions, max_episode_steps=15)
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -83,7 +78,7 @@ class Witness(gym.Wrapper):
 
 def witnessed(algorithm, copies=1, wrap=lambda envs: envs, **kwargs):
     learner = Learner(ETD, **GIVEN)
-    envs = DummyVecEnv([lambda i=i: Witness(cartpole(), learner, i) for i in range(copies)])
+    envs = DummyVecEnv([lambda i=i: Witness(short_cartpole(), learner, i) for i in range(copies)])
     model = build(algorithm, wrap(envs), **kwargs)
     for env in envs.envs:
         env.model = model
@@ -175,16 +170,16 @@ def test_a_loaded_callback_predicts_before_it_has_an_env(tmp_path):
 
 def test_a_callback_moves_to_another_model_with_its_weights():
     callback = PredictionCallback(TD, alpha=lambda step: 0.01 * (step < 100))
-    build(A2C, cartpole()).learn(100, callback=callback)
+    build(A2C, short_cartpole()).learn(100, callback=callback)
     before = callback.weights
-    build(A2C, cartpole()).learn(100, callback=callback)
+    build(A2C, short_cartpole()).learn(100, callback=callback)
     assert callback.learner.steps == 200
     assert_array_equal(callback.weights, before)
 
 
 @pytest.mark.filterwarnings("ignore:Evaluation environment")
 def test_steps_that_an_evaluation_interrupts_are_left_out():
-    model, callback = build(A2C, cartpole()), PredictionCallback(TD, alpha=0.01)
+    model, callback = build(A2C, short_cartpole()), PredictionCallback(TD, alpha=0.01)
     model.learn(100, callback=[EvalCallback(model.get_env(), eval_freq=40, n_eval_episodes=1, verbose=0), callback])
     assert callback.learner.steps == 98
 
@@ -206,7 +201,7 @@ def test_subprocess_envs_match_dummy_ones():
 @every_algorithm
 def test_training_is_unchanged(algorithm):
     models = [
-        build(algorithm, VecNormalize(DummyVecEnv([cartpole] * 2))).learn(500, callback=callback)
+        build(algorithm, VecNormalize(DummyVecEnv([short_cartpole] * 2))).learn(500, callback=callback)
         for callback in (None, PredictionCallback(ETD, **GIVEN))
     ]
     assert_array_equal(*(model.policy.parameters_to_vector() for model in models))
@@ -268,7 +263,7 @@ def test_a_behavior_that_stops_exploring_is_noticed(algorithm):
 
 @every_algorithm
 def test_policy_of_gives_the_frequencies_of_predict(algorithm):
-    envs = VecNormalize(DummyVecEnv([cartpole]))
+    envs = VecNormalize(DummyVecEnv([short_cartpole]))
     model = build(
         algorithm, envs, learning_rate=3e-3, **{"exploration_final_eps": 0.4} if algorithm is DQN else {}
     ).learn(300)
@@ -290,4 +285,4 @@ def test_refusals():
     with pytest.raises(ValueError, match="info contract"):
         build(A2C, "CartPole-v1").learn(10, callback=PredictionCallback(TD, alpha=0.1))
     with pytest.raises(ValueError, match="stacks frames"):
-        policy_of(build(A2C, VecFrameStack(DummyVecEnv([cartpole]), 2)))
+        policy_of(build(A2C, VecFrameStack(DummyVecEnv([short_cartpole]), 2)))

@@ -19,13 +19,13 @@ from offpol_agents import GTD, LSTD, TD, BehaviorMismatchWarning, CoverageWarnin
 from offpol_agents.sb3 import PredictionCallback, policy_of
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper
 
-from helpers import make
+from helpers.envs import cartpole, make
 
 OBS = np.array([0.1, 0.5, 0.1, -0.5], dtype=np.float32)
 
 
 def pole():
-    return PredictionWrapper(gym.make("CartPole-v1"), [PredictionSet(2, [[0.7, 0.3], [0.4, 0.6]])])
+    return cartpole(PredictionSet(2, [[0.7, 0.3], [0.4, 0.6]]))
 
 
 def a2c(env):

@@ -17,7 +17,7 @@ from offpol_agents.sources.learner_mixin import attach_learner
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction, PredictionWrapper
 
-from helpers import make, play
+from helpers.envs import make, play
 
 
 class Changing(gym.Wrapper):

@@ -6,9 +6,9 @@ from numpy.testing import assert_array_equal
 
 from offpol_agents import ETD, TD, Learner
 from offpol_agents.vector import VectorLearner
-from offpol_gym import Prediction, PredictionWrapper
+from offpol_gym import Prediction
 
-from helpers import make
+from helpers.envs import lake, make
 
 GIVEN = {"alpha": 0.05, "lam": 0.9}
 
@@ -17,9 +17,9 @@ def walk():
     return make("RandomWalk", max_episode_steps=5)  # both terminates and truncates
 
 
-def lake():
+def short_lake():
     ends = Prediction("ends", [0.1, 0.4, 0.3, 0.2], cumulant=lambda step: step.terminated)
-    return PredictionWrapper(gym.make("FrozenLake-v1", max_episode_steps=5), [ends])
+    return lake(ends, max_episode_steps=5)
 
 
 def drive(envs, mode, steps=300):
@@ -32,7 +32,7 @@ def drive(envs, mode, steps=300):
 
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
-@pytest.mark.parametrize("factory", [walk, lake])
+@pytest.mark.parametrize("factory", [walk, short_lake])
 def test_one_copy_learns_exactly_what_the_wrapper_does(factory, kind, mode):
     envs = VectorLearner(kind([lambda: ETD(factory(), **GIVEN)], autoreset_mode=mode), ETD, **GIVEN)
     envs.reset(seed=0)

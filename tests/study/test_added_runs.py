@@ -7,9 +7,10 @@ from pandas.testing import assert_frame_equal
 import offpol_agents as agents
 from offpol_agents.study import load_results
 from offpol_agents.study.sweeps import grid, runner
-from offpol_agents.study.sweeps.tabular_source import Source
+from offpol_agents.study.sweeps.tabular_source import TabularSource
 
-from helpers import DATA, make
+from helpers import DATA
+from helpers.envs import make
 
 STEPS, BEST, LSTD = 20, 1, 2  # the rows are α = 0.01, α = 0.1 and the least-squares line
 
@@ -20,7 +21,7 @@ def wanted(results):
 
 
 def run_experiments(folder, schedule=runner.Schedule((1, 2, 4), wanted), threads=1):  # noqa: B008
-    source = Source("randomwalk", {}, "value_error")
+    source = TabularSource("randomwalk", {}, "value_error")
     grids = grid.learner_grids("TD", source, {"alpha": [0.01, 0.1], "lam": 0})
     experiment = grid.make_experiment("walk", source, grids, 3, STEPS)
     return runner.run_experiments("study", [experiment], folder, threads, None, False, schedule)

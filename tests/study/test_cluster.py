@@ -6,8 +6,6 @@ import time
 from pathlib import Path
 
 import gymnasium as gym
-import pytest
-from distributed import Client, LocalCluster
 
 import offpol_agents
 import offpol_gym
@@ -18,13 +16,6 @@ from offpol_agents.study.sweeps import workers
 from offpol_gym import Prediction, PredictionWrapper
 
 from helpers import python
-
-
-@pytest.fixture(scope="module")
-def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
-        yield client
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_same_summary(client, tmp_path):

@@ -11,7 +11,7 @@ from offpol_agents.rules import dot
 from offpol_agents.study import RolloutError, load_results, sweep
 from offpol_agents.study.sweeps import execution, workers
 
-from helpers import task_of
+from helpers.envs import task_of
 
 METRICS = pytest.mark.parametrize("metric", ["value_error", RolloutError(6, 2)], ids=["exact", "rollouts"])
 pytestmark = pytest.mark.filterwarnings("error::offpol_agents.study.NumPyFallbackWarning")

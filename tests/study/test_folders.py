@@ -16,7 +16,8 @@ from offpol_agents.cli import main
 from offpol_agents.study import load_results, sweep, write_report
 from offpol_agents.study.sweeps import runner
 
-from helpers import DATA, make, python
+from helpers import DATA, python
+from helpers.envs import make
 
 SMALL = {"alpha": [0.01, 0.1], "lam": 0, "runs": 3, "steps": 200, "progress": False}
 LONG = ["sweep", "fourrooms", "--learners", "gtd", "--runs", "40", "--threads", "1", "--out"]

@@ -13,7 +13,7 @@ from offpol_agents.study.report import claims, figures, labels, page
 from offpol_gym import TabularTask, task_from_map
 from offpol_gym.tasks.four_rooms import MAP
 
-from helpers import make
+from helpers.envs import make
 
 SMALL = {"alpha": [0.01, 0.02], "lam": 0, "runs": 2, "steps": 50, "progress": False}
 

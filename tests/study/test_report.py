@@ -15,7 +15,7 @@ from offpol_agents.study.sweeps.grid import Experiment
 from offpol_agents.study.sweeps.tabular_source import TabularSource
 from offpol_gym import task_from_map
 
-from helpers import make
+from helpers.envs import make
 
 
 @pytest.fixture(scope="module")

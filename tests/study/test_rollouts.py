@@ -20,7 +20,8 @@ from offpol_agents.study.sweeps.source_selection import open_source
 from offpol_agents.wrappers import LEARNERS
 from offpol_gym import Prediction, PredictionSet, PredictionWrapper, TabularEnv, task_from_toy_text
 
-from helpers import make, random_task
+from helpers.envs import lake, make, mountain_car, random_task
+from helpers.learners import Branching
 
 SMALL = RolloutError(states=12, rollouts=2)
 TARGET, BEHAVIOR = [0.1, 0.4, 0.4, 0.1], [0.2, 0.3, 0.3, 0.2]
@@ -35,9 +36,8 @@ def sample_of(env, features=None, sizes=SMALL):
     return open_source(env, {}, features, sizes, None, False).sample
 
 
-def lake(discount=0.9, **given):
-    prediction = Prediction("goal", TARGET, discount=discount, **given)
-    return PredictionWrapper(gym.make("FrozenLake-v1"), [prediction], BEHAVIOR)
+def goal_lake(discount=0.9, **given):
+    return lake(Prediction("goal", TARGET, discount=discount, **given), behavior=BEHAVIOR)
 
 
 def car():
@@ -46,8 +46,9 @@ def car():
     speed = Prediction(
         "speed", [0.2, 0.2, 0.6], 1, lambda step: 0.3 + 0.3 * (step.action == 2), lambda obs: obs[0] ** 2
     )
-    env = gym.make("MountainCar-v0", max_episode_steps=70)
-    return PredictionWrapper(env, [pair, speed], lambda obs: [0.3, 0.3, 0.4] if obs[1] > 0 else [0.4, 0.3, 0.3])
+    return mountain_car(
+        pair, speed, behavior=lambda obs: [0.3, 0.3, 0.4] if obs[1] > 0 else [0.4, 0.3, 0.3], max_episode_steps=70
+    )
 
 
 TILES = agents.TileCoder(car().observation_space, 8, 40)
@@ -59,12 +60,6 @@ def LeakyAdaGrad(s, t, p):
     step = t.rho * (t.reward + t.gamma_next * dot(s.w, t.x_next) - dot(s.w, t.x)) * z
     squares = s.squares + step**2
     return s._replace(w=(1 - p.alpha * p.shrink) * s.w + p.alpha * step / (squares + 1) ** 0.5, squares=squares, z=z)
-
-
-@agents.from_rule
-def Branching(s, t, p):
-    delta = t.reward + t.gamma_next * dot(s.w, t.x_next) - dot(s.w, t.x)
-    return s._replace(w=s.w + (p.alpha if delta > 0 else p.alpha / 2) * t.rho * delta * t.x)
 
 
 @agents.from_rule(alpha=None, lam=0.25, state={"count": "number"})
@@ -112,13 +107,13 @@ def test_a_wrapper_replays_users_rules_and_columns_that_differ(features):
 def test_each_bin_holds_the_error_before_its_middle_step(tmp_path):
     """Terminations too, one-hot features, and fresh seeds."""
     sizes = RolloutError(states=30, rollouts=2)
-    env = lake(cumulant=1)
+    env = goal_lake(cumulant=1)
     sweep(env, alpha=0.1, lam=0.5, steps=1000, metric=sizes, out=tmp_path)
     results, reference = study.load_results(tmp_path), sample_of(env, None, sizes).reference
     for row, seed in ((0, 0), (results.rerun(0).name, 1)):
         curve = results.curve(row)
         assert curve.loc[60, ["start", "stop"]].tolist() == [300, 305]
-        expected = replayed_error(agents.TD, lake(cumulant=1), reference, 302, seed, alpha=0.1, lam=0.5)
+        expected = replayed_error(agents.TD, goal_lake(cumulant=1), reference, 302, seed, alpha=0.1, lam=0.5)
         assert curve.loc[60, "mean"] == pytest.approx(expected)
     assert results.summary.loc[0, "auc"] == pytest.approx(results.curve(0)["mean"].mean())
     assert results.summary.loc[0, "final"] == pytest.approx(results.curve(0)["mean"][-2:].mean())
@@ -137,7 +132,7 @@ def test_frozen_lake_agrees_with_the_exact_sweep():
     task = type(exact)(exact.outcome_probs, cumulants=1.0, discounts=0.9, features="tabular", **tables)
     grid = {"alpha": [2**-9, 2**-7, 2**-5], "lam": 0, "steps": 1500, "runs": 6}
     truth = sweep(task, metric="value_error", **grid)
-    found = sweep(lake(cumulant=1), metric=RolloutError(states=150, rollouts=16), **grid)
+    found = sweep(goal_lake(cumulant=1), metric=RolloutError(states=150, rollouts=16), **grid)
     noise, share = found.loc[0, ["rollout_noise", "sample_noise"]]
     # The noise adds in squares. What is left differs by the runs' and the sample's standard errors, and by the
     # rollouts' mean error over 150 states.
@@ -166,7 +161,7 @@ def test_states_count_by_their_visits_and_interest():
 
 def test_a_rare_state_is_in_the_sample():
     """The state beside the goal has under 1% of the visits, so a plain sample of 100 would often miss it."""
-    assert sample_of(lake(discount=0), sizes=RolloutError(states=100, rollouts=2)).states.count(14) >= 1
+    assert sample_of(goal_lake(discount=0), sizes=RolloutError(states=100, rollouts=2)).states.count(14) >= 1
 
 
 def test_returns_in_four_rooms_are_the_true_values():
@@ -208,10 +203,10 @@ def test_rollouts_are_the_default_only_where_there_is_no_task(monkeypatch):
         "offpol_agents.study.sweeps.source_selection.RolloutError.__init__.__defaults__", (12, 2, 100, 0)
     )
     given = {"alpha": 0.1, "lam": 0, "runs": 1, "steps": 10, "progress": False}
-    assert study.sweep(lake(), "TD", **given)["metric"].tolist() == ["rollout_error"]
+    assert study.sweep(goal_lake(), "TD", **given)["metric"].tolist() == ["rollout_error"]
     assert study.sweep("boyan", "TD", **given)["metric"].tolist() == ["value_error"]
     with pytest.raises(ValueError, match="has no task"):
-        study.sweep(lake(), "TD", metric="value_error", **given)
+        study.sweep(goal_lake(), "TD", metric="value_error", **given)
 
 
 @pytest.mark.parametrize(
@@ -220,22 +215,22 @@ def test_rollouts_are_the_default_only_where_there_is_no_task(monkeypatch):
         ({"features": np.eye(16)}, "features must be a function"),
         ({"env_args": {"features": "tabular"}}, "already made"),
         ({"steps": 2 * 10**9}, "needs about .* of memory"),
-        ({"env": agents.TD(lake(), 0.1)}, "makes its own learners"),
+        ({"env": agents.TD(goal_lake(), 0.1)}, "makes its own learners"),
         ({"env": gym.make("FrozenLake-v1")}, "in PredictionWrapper"),
-        ({"env": lake(interest=0)}, "no interest in any"),
+        ({"env": goal_lake(interest=0)}, "no interest in any"),
         ({"learners": "ABTD"}, "give psi_0"),
     ],
 )
 def test_misuse_is_refused(given, message):
     with pytest.raises(ValueError, match=message):
-        sweep(**{"env": lake(), **given})
+        sweep(**{"env": goal_lake(), **given})
 
 
 def test_a_run_is_recorded_once_and_a_folder_resumes(tmp_path, monkeypatch):
     request = {"learners": ["TD", "ETD"], "alpha": [0.1, 0.01], "lam": 0, "runs": 3, "steps": 120}
     seeds, record, merge = [], recording.record, execution._merge
     monkeypatch.setattr(recording, "record", lambda *args, **kw: seeds.append(args[1:3]) or record(*args, **kw))
-    whole = sweep(lake(cumulant=1), **request, out=tmp_path / "whole")
+    whole = sweep(goal_lake(cumulant=1), **request, out=tmp_path / "whole")
     assert [seed for seed, steps in seeds if steps == 120] == list(range(6))
 
     def interrupted(block, chunk, scores):
@@ -245,9 +240,9 @@ def test_a_run_is_recorded_once_and_a_folder_resumes(tmp_path, monkeypatch):
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(execution, "_merge", interrupted)
-        sweep(lake(cumulant=1), **request, out=tmp_path / "parts")
+        sweep(goal_lake(cumulant=1), **request, out=tmp_path / "parts")
     seeds.clear()
-    used = lake(cumulant=1)
+    used = goal_lake(cumulant=1)
     agents.run(agents.TD(used, 0.1), 33)
     assert_frame_equal(sweep(used, **request, out=tmp_path / "parts"), whole)
     assert (0, 120) not in seeds
@@ -276,7 +271,7 @@ def test_an_edit_is_another_request_even_where_no_sampled_step_shows_it(tmp_path
             request(**edit)
 
 
-@pytest.mark.parametrize("env", ["boyan", lake(cumulant=1)], ids=["exact", "rollouts"])
+@pytest.mark.parametrize("env", ["boyan", goal_lake(cumulant=1)], ids=["exact", "rollouts"])
 def test_a_learner_with_no_step_size_is_ranked_rerun_and_drawn(env, tmp_path):
     metric = "value_error" if env == "boyan" else SMALL
     table = sweep(env, ["TD", Harmonic, "LSTD"], alpha=[0.1, 0.01], runs=2, metric=metric, out=tmp_path)

@@ -13,7 +13,7 @@ from offpol_agents.rules import dot
 from offpol_agents.study import load_results, sweep
 from offpol_gym import Prediction, PredictionWrapper, TabularEnv, TabularTask, linalg
 
-from helpers import make, random_tables, task_of
+from helpers.envs import make, random_tables, task_of
 
 SMALL = {"alpha": 0.05, "lam": 0, "runs": 1, "steps": 300, "progress": False}
 

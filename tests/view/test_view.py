@@ -12,7 +12,7 @@ from offpol_agents.view import dashboard, scales
 from offpol_gym import Prediction, PredictionWrapper
 from offpol_gym.rendering import canvas, colors, viewer
 
-from helpers import NAMES, make
+from helpers.envs import NAMES, make
 
 LUMA = [0.2126, 0.7152, 0.0722]
 

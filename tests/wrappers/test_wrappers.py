@@ -19,7 +19,8 @@ from offpol_agents.wrappers import LEARNERS
 from offpol_agents.wrappers.log_learners import LOG_LEARNERS
 from offpol_gym import Prediction, PredictionWrapper
 
-from helpers import arguments, make, play
+from helpers.envs import make, play
+from helpers.learners import arguments
 
 every_learner = pytest.mark.parametrize("learner", LEARNERS)
 

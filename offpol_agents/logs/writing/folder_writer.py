@@ -66,10 +66,8 @@ class FolderWriter:
         weakref.finalize(self, _write_remaining_steps, folder, steps, os.getpid())
 
     def __reduce__(self) -> tuple[type["FolderWriter"], tuple[LogFolder, StepBuffer]]:
-        return FolderWriter, (
-            self.folder,
-            self.steps.empty_copy(),
-        )  # the original writes the steps that are buffered now
+        # The original writes the steps that are buffered now.
+        return FolderWriter, (self.folder, self.steps.empty_copy())
 
     def flush_if_full(self) -> None:
         """Write the buffered steps, if they make a whole batch."""

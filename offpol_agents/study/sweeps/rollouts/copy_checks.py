@@ -77,8 +77,9 @@ def require_same_run(env_with_features: EnvWithFeatures, first: Recording, secon
     if recording.digest_of(first) != recording.digest_of(second):
         raise ValueError(
             f"{env_with_features.env} does not repeat a run when it is reset with the same seed, so one sample of "
-            "its states can't score every run. The env, a prediction or the features either draw random numbers that are not "
-            "from env.np_random, or remember earlier episodes, as NormalizeObservation does until it is frozen"
+            "its states can't score every run. The env, a prediction or the features either draw random numbers "
+            "that are not from env.np_random, or remember earlier episodes, as NormalizeObservation does until it is "
+            "frozen"
         )
 
 

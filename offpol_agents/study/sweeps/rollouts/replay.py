@@ -94,9 +94,8 @@ def _errors_at(job: ReplayJob, checkpoints: list[int], stop: NDArray[np.bool_]) 
     if isinstance(recording.features, csr_array):
         if recording.features.shape[1] <= NARROW:
             recording = recording._replace(features=recording.features.toarray())
-        elif (
-            model.stepper.inactive_feature_updates is not None
-        ):  # the rule does not depend on features that are never on
+        elif model.stepper.inactive_feature_updates is not None:
+            # The rule does not depend on features that are never on.
             recording, reference = _without_unused_features(recording, reference)
     model.initialize(recording.features.shape[1], None if job.method.least_squares else recording.initial)
 

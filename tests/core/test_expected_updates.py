@@ -8,7 +8,8 @@ from offpol_agents import Learner, from_rule, run, weight_history
 from offpol_agents.rules import dot
 from offpol_gym import TabularEnv, TabularTask
 
-from helpers import ONLINE, arguments, make, random_tables, task_of
+from helpers.envs import make, random_tables, task_of
+from helpers.learners import ONLINE, Branching, arguments
 
 WEIGHTINGS = ["excursion", "emphatic", "alternative-life"]
 
@@ -136,11 +137,6 @@ def test_a_users_rule_is_averaged_too():
     env = Residual(make("Baird"), alpha=0.1)
     differences = (x := env.unwrapped.task.features) - 0.99 * x[6]
     assert_allclose(env.expected_update().w, -0.1 * env.weights @ differences.T @ differences / 7)
-
-
-@from_rule
-def Branching(s, t, p):
-    return s._replace(w=s.w + p.alpha * t.x) if t.reward > 0 else s
 
 
 @pytest.mark.parametrize(

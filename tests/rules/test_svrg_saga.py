@@ -11,7 +11,7 @@ from offpol_agents.system import memory_limit
 from offpol_agents.vector import VectorLearner
 from offpol_gym import Prediction
 
-from helpers import make, task_of
+from helpers.envs import make, task_of
 
 both = pytest.mark.parametrize("learner", [SVRG, SAGA])
 STEPS = 120

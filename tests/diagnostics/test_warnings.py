@@ -19,7 +19,7 @@ from offpol_agents import (
 from offpol_agents.diagnostics.mismatch import MismatchTest
 from offpol_gym import Prediction, PredictionWrapper
 
-from helpers import NAMES, make, play, task_of
+from helpers.envs import NAMES, make, play, task_of
 
 
 def warnings_from(env, choose, steps, info=None):

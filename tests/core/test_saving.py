@@ -15,7 +15,9 @@ from offpol_agents.wrappers import LEARNERS
 from offpol_gym import PredictionSet, PredictionWrapper
 
 import released
-from helpers import DATA, arguments, make, play
+from helpers import DATA
+from helpers.envs import make, play
+from helpers.learners import arguments
 
 
 @pytest.mark.parametrize("learner", LEARNERS)
