@@ -9,7 +9,7 @@ import importlib
 from types import ModuleType
 
 from offpol_agents.core.learner import Learner
-from offpol_agents.diagnostics.categories import (
+from offpol_agents.diagnostics.warning_classes import (
     BehaviorMismatchWarning,
     CoverageWarning,
     DivergenceWarning,

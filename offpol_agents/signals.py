@@ -131,7 +131,7 @@ def _valid_scalars(inputs: dict[str, Any], policy_key: str, terminated: bool) ->
 
 
 def set_behavior_prob(signals: Array, b: float) -> Array:
-    """Set b and ρ = π / b in place, and return the signals. If b is 0 then ρ is 0, so the step teaches nothing."""
+    """Set b and ρ = π / b in place, and return the signals. If b is 0, ρ is set to 0."""
     signals[B] = b
     signals[RHO] = signals[PI] / b if b else 0.0
     return signals

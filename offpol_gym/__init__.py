@@ -16,7 +16,7 @@ from offpol_gym.predictions import Prediction, PredictionSet, PredictionWrapper,
 from offpol_gym.quadratic.task import LinearQuadraticTask
 from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import BUILDERS
-from offpol_gym.tasks.rooms import task_from_map
+from offpol_gym.tasks.from_map import task_from_map
 from offpol_gym.tasks.toy_text import task_from_toy_text
 
 __version__ = "0.1.0"

@@ -23,7 +23,7 @@ def warn(message: str | Warning, category: type[Warning] = UserWarning) -> None:
         message: the text, or a whole warning.
         category: the warning's class, if `message` is text.
     """
-    frame = sys._getframe()  # noqa: SLF001
+    frame = sys._getframe()  # noqa: SLF001 (it is public in all but name)
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         frame = frame.f_back

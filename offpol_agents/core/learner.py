@@ -17,7 +17,7 @@ from offpol_agents.core.log_fitting import LogLike, Predictions
 from offpol_agents.core.method import ArgumentError, Method, method_of
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.saving import npz_format, snapshot
-from offpol_agents.diagnostics.categories import WrapperWarning
+from offpol_agents.diagnostics.warning_classes import WrapperWarning
 from offpol_agents.features import Features
 from offpol_gym import checks, user_warnings
 from offpol_gym.checks import Array

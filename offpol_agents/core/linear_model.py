@@ -12,8 +12,8 @@ from offpol_agents.core.method import Method, lacks_probabilities
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.rule_runner import RuleRunner
 from offpol_agents.core.weight_store import WeightStore
-from offpol_agents.diagnostics.categories import DivergenceWarning, NoSolutionWarning
 from offpol_agents.diagnostics.value_bounds import ValueBounds
+from offpol_agents.diagnostics.warning_classes import DivergenceWarning, NoSolutionWarning
 from offpol_agents.engine.graph.row_by_row import reads_probabilities
 from offpol_agents.features import SparseVector, Vector
 from offpol_agents.rules.base import layout_of
@@ -71,14 +71,14 @@ class LinearModel(RuleRunner):
 
     def learn(self, stream: int, x: Vector, x_next: Vector | None, signals: Array) -> None:
         """Update the weights from one transition, as `TransitionSink.learn` describes."""
-        traces = self.streams.get(stream) or self.stream(stream)
+        episode = self.streams.get(stream) or self.stream(stream)
         sums = self.sums
         if sums is not None:
             sums.reserve(sparse=self.is_sparse_step(x, x_next))
-        frame, diverged = self.step(traces, x, x_next, signals)
-        if sums is not None and "z" in traces.traces:
-            sums.add(frame, traces.traces["z"], signals)
-            z = traces.traces["z"][: len(frame.x)]
+        frame, diverged = self.step(episode, x, x_next, signals)
+        if sums is not None and "z" in episode.traces:
+            sums.add(frame, episode.traces["z"], signals)
+            z = episode.traces["z"][: len(frame.x)]
             diverged = None if checks.within(z, -np.inf, np.inf) else np.logical_not(np.isfinite(z).all(0))
         if diverged is not None:
             self.mark_diverged(diverged)

@@ -12,7 +12,7 @@ from offpol_agents.core.method import ONLY_DENSITIES
 from offpol_agents.core.online_model import TransitionSink
 from offpol_agents.core.problem import PredictionProblem
 from offpol_agents.core.replay_buffer import ReplayBuffer
-from offpol_agents.diagnostics.log_ratios import LogRatioCheck
+from offpol_agents.diagnostics.logged_ratios import LogRatioCheck
 from offpol_agents.diagnostics.ratios import RatioMonitor
 from offpol_agents.features import Encoder, OneHot, Vector
 from offpol_gym.checks import Array

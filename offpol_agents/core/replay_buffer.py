@@ -41,26 +41,26 @@ class ReplayBuffer:
         # This rule keeps the trace that is wanted, and moves no weights.
         fixed = {"weighting": "excursion", "correction": "full"}
         method = replace(model.method, rule=td.sum_td, defaults={"lam": 0.0}, fixed=fixed)
-        self._traces = RuleRunner(method, method.parameters({"lam": model.params["lam"]}, None))
+        self._runner = RuleRunner(method, method.parameters({"lam": model.params["lam"]}, None))
         if model.problem.shape is not None:
-            self._traces.allocate(*model.problem.shape)
+            self._runner.allocate(*model.problem.shape)
         self._bytes = 0
         self._next_memory_check = _FIRST_MEMORY_CHECK
 
     def allocate(self, count: int, size: int) -> None:
         self._model.allocate(count, size)
-        self._traces.allocate(count, size)
+        self._runner.allocate(count, size)
 
     def reset(self, stream: int) -> None:
-        self._traces.reset(stream)
+        self._runner.reset(stream)
 
     def learn(self, stream: int, x: Vector, x_next: Vector | None, signals: Array) -> None:
         """Store one transition, as `TransitionSink.learn` describes it."""
         self._require_memory()
-        traces = self._traces.stream(stream)
-        frame, _ = self._traces.step(traces, x, x_next, signals)
-        if "z" in traces.traces:
-            self._append(frame, traces.traces["z"], signals)
+        episode = self._runner.stream(stream)
+        frame, _ = self._runner.step(episode, x, x_next, signals)
+        if "z" in episode.traces:
+            self._append(frame, episode.traces["z"], signals)
         else:  # with no trace, it counts only toward the number of transitions
             self._append(Frame(None, np.zeros(0), np.zeros(0)), np.zeros((0, signals.shape[1])), signals)
         self._model.value_bounds.observe(x, signals)

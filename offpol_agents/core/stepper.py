@@ -13,8 +13,8 @@ from offpol_agents import signals
 from offpol_agents.core.method import Method
 from offpol_agents.core.trace_store import Frame, Gather, Stream, gather
 from offpol_agents.core.weight_store import WeightStore
-from offpol_agents.diagnostics.categories import SpeedWarning
-from offpol_agents.engine import switch
+from offpol_agents.diagnostics.warning_classes import SpeedWarning
+from offpol_agents.engine import disable_jit
 from offpol_agents.engine.graph import sparsity, tracing
 from offpol_agents.engine.graph.row_by_row import RowByRow
 from offpol_agents.engine.graph.symbols import CompileError
@@ -87,7 +87,7 @@ class Stepper:
         self.varying_lam = callable(params.get("lam"))
         self.gather: Gather = gather
 
-        self._never_compiles = switch.compiling_is_off()
+        self._never_compiles = disable_jit.compiling_is_off()
         self._kernels: dict[bool, Kernel] = {}  # by whether the step is dense
         self._program: tracing.Program | None = None
         if method.builtin:
@@ -154,8 +154,9 @@ class Stepper:
 
         for name, value in varying_params.items():
             self._kernel_params[self._program.parameters.index(name)] = value
+        allocated = store.tables | stream.traces
         try:
-            tables = [*map((store.tables | stream.traces).__getitem__, self.stored_fields)]
+            tables = list(map(allocated.__getitem__, self.stored_fields))  # quicker than a comprehension
         except KeyError:  # some are not allocated yet
             tables = [self._table(name, store, stream) for name in self.stored_fields]
         indices = x if dense else rows  # a dense kernel ignores this argument, but it must be an array

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from offpol_agents import signals
-from offpol_agents.diagnostics.categories import CoverageWarning, VarianceWarning
 from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
+from offpol_agents.diagnostics.warning_classes import CoverageWarning, VarianceWarning
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.distributions import BoundDistribution, Gaussian, Targets

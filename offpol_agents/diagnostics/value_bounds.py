@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents import signals
-from offpol_agents.diagnostics.categories import ImpossiblePredictionWarning
+from offpol_agents.diagnostics.warning_classes import ImpossiblePredictionWarning
 from offpol_agents.features import SparseVector, Vector
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array

@@ -6,5 +6,5 @@ Each subfolder imports only those listed before it:
 - `llvm/` is the code generator. It turns a graph into a kernel: a function in machine code. It needs Numba.
 - `jobs/` runs many parameter settings of a rule on a tabular task, either on kernels or on NumPy.
 
-A single learner uses only the first two, from `core/`. `switch` turns compiling off for debugging.
+A single learner uses only the first two, from `core/`. `disable_jit` turns compiling off for debugging.
 """

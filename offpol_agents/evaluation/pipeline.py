@@ -17,7 +17,7 @@ from offpol_agents.evaluation.estimators.base import ValueFunction
 from offpol_agents.evaluation.estimators.lstd import LSTD
 from offpol_agents.evaluation.inference import Estimate
 from offpol_agents.evaluation.linear import plan
-from offpol_agents.evaluation.report.data import Setting
+from offpol_agents.evaluation.report.data import EvaluationFacts
 from offpol_agents.evaluation.result import Details, Estimates, Evaluation, HorizonWarning
 from offpol_agents.evaluation.scan.log_scan import MAX_WIDTH, LogScan
 from offpol_agents.evaluation.scan.observations import ObservationParser
@@ -199,7 +199,7 @@ def _build_result(
         logged=_intervals(scan, candidates.logged),
         logged_estimates=candidates.logged,
         value_bounds=scan.value_bounds,
-        setting=Setting(
+        facts=EvaluationFacts(
             steps=len(scan.log),
             episodes=scan.statistics.episodes,
             discounts=scan.targets.constant_discounts.tolist(),

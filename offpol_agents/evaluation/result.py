@@ -15,7 +15,7 @@ from offpol_agents.evaluation import inference
 from offpol_agents.evaluation.coverage import Coverage
 from offpol_agents.evaluation.inference import Difference, Estimate
 from offpol_agents.evaluation.report import data, page, pictures, text
-from offpol_agents.evaluation.report.data import Answer, Row, Setting, Summary
+from offpol_agents.evaluation.report.data import Answer, EvaluationFacts, Row, Summary
 from offpol_agents.system import atomic_files, extras
 from offpol_gym import checks
 from offpol_gym.checks import Array
@@ -55,7 +55,7 @@ class Details(NamedTuple):
     logged: Estimates
     logged_estimates: Sequence[Estimate]
     value_bounds: Array  # (2, K)
-    setting: Setting
+    facts: EvaluationFacts
 
     @classmethod
     def unknown(cls, count: int) -> Details:
@@ -67,7 +67,7 @@ class Details(NamedTuple):
             logged=Estimates(nans, nans, nans, np.zeros(count, bool), [[]] * count),
             logged_estimates=[Estimate(np.nan, np.zeros(1), np.inf, [])] * count,
             value_bounds=np.array([[-np.inf], [np.inf]]).repeat(count, 1),
-            setting=Setting(0, 0, nans.tolist()),
+            facts=EvaluationFacts(0, 0, nans.tolist()),
         )
 
 
@@ -131,8 +131,8 @@ class Evaluation:
         self.assumptions = [list(answer.assumptions) for answer in uncertainties] if details else [[] for _ in names]
         self.estimates = self._details.estimates
         self.logged = self._details.logged
-        self.episodes = self._details.setting.episodes
-        self.steps = self._details.setting.steps
+        self.episodes = self._details.facts.episodes
+        self.steps = self._details.facts.steps
         self.confidence = confidence
         examples = None if coverages[0] is None else coverages[0].examples
         self.plotted_actions: int = 0 if examples is None else examples.logged.shape[1]
@@ -297,7 +297,7 @@ class Evaluation:
                     estimates={estimator: answers.answer(k) for estimator, answers in self.estimates.items()},
                 )
             )
-        return Summary(self._details.setting, self.confidence, rows)
+        return Summary(self._details.facts, self.confidence, rows)
 
     def __repr__(self) -> str:
         return text.report(self._summary())

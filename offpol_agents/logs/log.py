@@ -132,7 +132,7 @@ class Log:
             A log backed by `contents`.
         """
         log = cls.__new__(cls)
-        log._contents = contents  # noqa: SLF001
+        log._contents = contents  # noqa: SLF001 (an instance of this very class)
         return log
 
     def __len__(self) -> int:

@@ -22,7 +22,7 @@ class State(NamedTuple):
 
     Attributes:
         w: the weights.
-        h: the secondary weights of gradient-TD methods.
+        h: the secondary weights of gradient-TD methods. Least squares sums its vector b here.
         z: the eligibility trace, without the current ratio ρ_t.
         z_b: a second trace. HTD keeps the behavior policy's here.
         followon: the follow-on trace F_t of emphatic TD, or the product of the episode's earlier ratios.

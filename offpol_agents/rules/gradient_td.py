@@ -44,7 +44,8 @@ def move(s: State, dw: Vector, dh: Vector, p: Params) -> State:
 def gtd(s: State, t: Transition, p: Params, direction: Direction = gtd_direction) -> State:
     """GTD(λ), known as TDC at λ = 0 (Sutton et al., 2009; Maei, 2011)."""
     s, m = _trace(s, t, p)
-    return move(s, *direction(s, m, t, p, lam_next(p)), p)
+    dw, dh = direction(s, m, t, p, lam_next(p))
+    return move(s, dw, dh, p)
 
 
 def gtd2(s: State, t: Transition, p: Params) -> State:

@@ -11,7 +11,7 @@ from offpol_agents.rules.traces import trace
 
 
 def delta_z(s: State, t: Transition, p: Params) -> Vector:
-    """The TD error times the trace, δz. `p.correction` puts ρ on the whole TD error, or only on its target."""
+    """The paper's δz, the TD error times the trace, with ρ. `p.correction` puts ρ on the whole error or its target."""
     target = t.reward + t.gamma_next * dot(s.w, t.x_next)
     if p.correction == "full":
         return t.rho * (target - dot(s.w, t.x)) * s.z

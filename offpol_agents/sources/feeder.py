@@ -121,8 +121,8 @@ class TransitionFeeder:
             env_index: which env took it.
             action: what was passed to the env.
             obs, terminated, truncated, info: what the env returned.
-            chosen_with: what really chose the action, if the caller knows it best. For a `Discrete` action that is
-                its probability, and otherwise the whole distribution.
+            chosen_with: the behavior that really chose the action, which overrides the one in `info`. For a
+                `Discrete` action it is that action's probability, and otherwise the whole distribution.
 
         Returns:
             The transition, or None if the step came from no known state, as an autoreset step does.
@@ -154,6 +154,10 @@ class TransitionFeeder:
         if chosen_with is not None:
             problem.no_fixed_point = OTHER_BEHAVIOR
         return FedTransition(position.x, x_next, step_signals)
+
+    def in_episode(self, env_index: int) -> bool:
+        """Whether an env is in a known state, so that its next step can be learned from."""
+        return env_index in self.problem.positions
 
     def abandon(self, env_index: int) -> None:
         """Forget an env's episode, because it has taken steps that were not seen."""

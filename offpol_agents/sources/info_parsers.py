@@ -171,7 +171,7 @@ class ArrayParser:
             "interest": position.interest,
             "cumulants": info["cumulants"],
             "discounts": info["discounts"],
-            "rho": rho if log_b > -math.inf else 0.0,  # an impossible action teaches nothing
+            "rho": rho if log_b > -math.inf else 0.0,  # for an impossible action
         }
         step_signals = signals.from_ratios(values, terminated, len(position.interest), self._problem.names)
         if not self._actions.continuous:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
 from offpol_agents.diagnostics.mismatch import MismatchTest
+from offpol_agents.diagnostics.warning_classes import BehaviorMismatchWarning
 from offpol_agents.logs.writing.step_buffer import checked_action, checked_density
 from offpol_agents.sources.info_fields import Info, state_of
 from offpol_gym import checks, user_warnings

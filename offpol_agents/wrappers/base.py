@@ -34,7 +34,8 @@ _NOTATION = """\
 Notation: x and x′ are the features before and after a step, and R is its cumulant. γ is the discount into the state,
 and γ′ the one out of it. π and b are the action's probabilities under the target and behavior policies, and ρ = π / b.
 i is the interest in the state, and m is its weighting, which is i by default. w and h are the weights and the secondary
-weights. z is the eligibility trace, zᵨ = ρz, and by default δz = ρ(R + γ′w·x′ − w·x)z."""
+weights. z is the eligibility trace, and zᵨ = ρz. δz is one term that includes the importance ratio: by default it is
+ρ(R + γ′w·x′ − w·x)z."""
 
 _ARGUMENT_DOCS = {
     "env": "an env whose `info` follows the contract, such as an `OffPolicy/` env or one in a `PredictionWrapper`.",

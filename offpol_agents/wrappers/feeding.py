@@ -30,7 +30,7 @@ class FeedingWrapper(gym.Wrapper[Any, Any, Any, Any]):
 
     Args:
         env: one that follows the `info` contract.
-        feeder: the model's, for this env.
+        feeder: turns this env's steps into transitions for the model.
     """
 
     def __init__(self, env: Env, feeder: TransitionFeeder) -> None:
@@ -71,7 +71,7 @@ class FeedingWrapper(gym.Wrapper[Any, Any, Any, Any]):
         truncated = checks.flag("truncated", truncated)
         had_ended = self._has_ended
         self._has_ended = terminated or truncated
-        if had_ended and "cumulants" in info and 0 not in feeder.problem.positions:
+        if had_ended and "cumulants" in info and not feeder.in_episode(0):
             raise gym.error.ResetNeeded("the episode has ended: call reset() before the next step")
 
         feeder.checks.is_env_checker = self._env_checker.step()

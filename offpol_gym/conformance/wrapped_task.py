@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offpol_gym import wrapper_utils
-from offpol_gym.conformance import table_test
-from offpol_gym.conformance.table_test import StateAction, ViolationError
+from offpol_gym.conformance import table_check
+from offpol_gym.conformance.table_check import StateAction, ViolationError
 from offpol_gym.tabular.tables import Tables
 from offpol_gym.tabular.task import TabularTask
 from offpol_gym.wrapper_utils import Env
@@ -27,8 +27,8 @@ def require_conformance(env: Env, task: TabularTask, caller: str, steps: int = 0
     Raises:
         ValueError: if a wrapper or a subclass changes the steps. The message names it.
     """
-    test_steps = min(max(steps, table_test.STEPS), _MAX_STEPS)
-    if violation := table_test.find_violation(env, _TabularEnvAdapter(task), test_steps):
+    test_steps = min(max(steps, table_check.STEPS), _MAX_STEPS)
+    if violation := table_check.find_violation(env, _TabularEnvAdapter(task), test_steps):
         raise ValueError(
             f"{caller} works from the task's tables, so it can't apply {violation.layer_name}: "
             f"{violation.description}. "

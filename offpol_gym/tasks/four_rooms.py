@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from numpy.typing import ArrayLike
 
 from offpol_gym.tabular.task import TabularTask
-from offpol_gym.tasks.rooms import task_from_map
+from offpol_gym.tasks.from_map import task_from_map
 
 # "." is floor, "#" is a wall and "H" is a hallway. Cell (0, 0) is at the bottom left.
 MAP = """

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.conformance import table_test
+from offpol_gym.conformance import table_check
 from offpol_gym.tabular import tables
 from offpol_gym.tabular.task import TabularTask
 
@@ -82,7 +82,7 @@ def task_from_toy_text(
         features=features,
         name=name,
     )
-    if violation := table_test.find_violation(instance, _ToyTextReader(task)):
+    if violation := table_check.find_violation(instance, _ToyTextReader(task)):
         layer_name, reason = violation
         raise ValueError(
             f"the table P does not describe this env, because of {layer_name}: {reason}. "
@@ -128,7 +128,7 @@ class _ToyTextReader:
         if len(entries) == num_states and entries.count(1) == 1 and entries.count(0) == num_states - 1:
             return entries.index(1)
         one_line = " ".join(repr(obs).split())
-        raise table_test.ViolationError(f"its observation {one_line:.60} is not a state's number")
+        raise table_check.ViolationError(f"its observation {one_line:.60} is not a state's number")
 
     def check_step(self, move: tuple[int, int], outcomes: list[int], info: dict[str, Any]) -> None:
         """Accept any `info`, since the task takes nothing from it."""

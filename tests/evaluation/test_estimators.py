@@ -259,3 +259,11 @@ def test_a_tiny_log_is_never_trusted(name, rows, probabilities):
     result = evaluate(log, Prediction("p", policy), horizon=np.inf)
     assert not any(each.trusted[0] for each in (result, *result.estimates.values()))
     assert "not trusted" in repr(result) and "NOT TRUSTED" in result._repr_html_()
+
+
+def test_doubly_robust_says_when_its_model_values_what_was_cut_short():
+    log = record(gym.make("FrozenLake-v1", max_episode_steps=8), 4000)
+    steps = Prediction("steps", [0.25] * 4, cumulant=1, discount=0.9)
+    endless, limited = (evaluate(log, steps, estimator="dr", horizon=horizon) for horizon in (np.inf, 8))
+    assert "cut short" in " ".join(endless.assumptions[0]) and "only lowers" not in " ".join(endless.assumptions[0])
+    assert "only lowers the variance" in " ".join(limited.assumptions[0])

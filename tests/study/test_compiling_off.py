@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import offpol_agents as agents
-from offpol_agents.engine import switch
+from offpol_agents.engine import disable_jit
 from offpol_agents.engine.graph.tracing import Program
 from offpol_agents.rules import dot
 from offpol_agents.study import RolloutError, load_results, sweep
@@ -47,7 +47,7 @@ def test_the_manifest_and_the_results_are_the_same(metric, tmp_path, monkeypatch
         return submit(pool, job)
 
     monkeypatch.setattr(workers.ThreadPool, "submit", spy)
-    monkeypatch.setenv(switch.VARIABLE, "1")
+    monkeypatch.setenv(disable_jit.VARIABLE, "1")
     run(tmp_path / "off", metric)
     assert compiled_jobs and not any(compiled_jobs)
     assert (tmp_path / "off/manifest.json").read_bytes() == (tmp_path / "on/manifest.json").read_bytes()
@@ -63,12 +63,12 @@ def test_a_folder_resumes_either_way(begun, resumed, tmp_path, monkeypatch):
         raise KeyboardInterrupt
 
     expected = run(tmp_path / "uninterrupted", "value_error", ["TD", Compilable])
-    monkeypatch.setenv(switch.VARIABLE, begun)
+    monkeypatch.setenv(disable_jit.VARIABLE, begun)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(execution, "_merge", interrupt)
         run(tmp_path, "value_error", ["TD", Compilable])
     assert list(tmp_path.glob("parts/*.npz"))
-    monkeypatch.setenv(switch.VARIABLE, resumed)
+    monkeypatch.setenv(disable_jit.VARIABLE, resumed)
     assert_frame_equal(run(tmp_path, "value_error", ["TD", Compilable]), expected, rtol=1e-7)
 
 
@@ -85,7 +85,7 @@ def test_a_rule_that_falls_back_keeps_its_hash_and_gives_no_warning(learner, met
     request = {"alpha": 0.1, "lam": 0, "runs": 1, "steps": 20, "metric": metric, "out": tmp_path, "progress": False}
     with pytest.warns(UserWarning, match="runs on NumPy"):
         expected = sweep("randomwalk", learner, **request)
-    monkeypatch.setenv(switch.VARIABLE, "1")
+    monkeypatch.setenv(disable_jit.VARIABLE, "1")
     assert_frame_equal(sweep("randomwalk", learner, **request), expected)
 
 
@@ -97,7 +97,7 @@ def test_a_rule_sees_the_tasks_own_features_at_every_step(monkeypatch):
         seen.append(t.x)
         return s._replace(w=s.w + p.alpha * t.reward * t.x)
 
-    monkeypatch.setenv(switch.VARIABLE, "1")
+    monkeypatch.setenv(disable_jit.VARIABLE, "1")
     sweep("boyan", Watched, alpha=0.1, lam=0, runs=1, steps=1000, progress=False)
     features = task_of("Boyan").features.tolist()
     assert len(seen) > 1000 and all(x.ravel().tolist() in features for x in seen[-1000:])

@@ -2,7 +2,7 @@
 
 It is importance sampling plus control variates, which have mean 0 whatever the model is. Their coefficients are fitted
 to minimise the variance, so a poor model is left out, and the estimate is about as good as weighted importance sampling
-at worst.
+at worst. Where an episode was cut short, the model also supplies the value of what would have followed.
 """
 
 from collections.abc import Sequence
@@ -23,13 +23,17 @@ from offpol_agents.evaluation.weights.products import WeightedSteps
 from offpol_gym.checks import Array
 
 _MIN_CLUSTERS = 20  # with fewer, the control variates' coefficients are not fitted
+_NEGLIGIBLE_CUT_MASS = 1e-3  # a share of the discounted return
 _MAX_LEVERAGE = 0.9
 _ROUNDING = 1e-10
 
 
 @dataclass
 class _ControlVariates(Additive):
-    """The terms that are added to importance sampling, each (K, CLUSTERS). w and Γ are as in `WeightedSteps`."""
+    """The terms that are added to importance sampling, summed by prediction and by cluster of episodes.
+
+    Each is (K, CLUSTERS): see `scan/episodes.py`. w and Γ are as in `WeightedSteps`.
+    """
 
     model: Array  # Σ Γₜ(wₜ₋₁V(sₜ) - wₜQ(sₜ, aₜ))
     constant: Array  # the same for a model that is 1 everywhere
@@ -94,9 +98,12 @@ class DoublyRobust(NamedTuple):
             estimate = diagnosis.with_checks(
                 Estimate(value, influences, bias_bound=0.0, doubts=[]), scan.confidence, self_normalized=True
             )
-            if not diagnosis.estimated:
-                role = f"The model of the action values, {self.model.description}, only lowers the variance."
+            model = f"The model of the action values, {self.model.description},"
+            if diagnosis.cut_mass > _NEGLIGIBLE_CUT_MASS:
+                role = f"{model} supplies the value of what follows the episodes that were cut short."
                 estimate = estimate._replace(assumptions=[*estimate.assumptions, role])
+            elif not diagnosis.estimated:
+                estimate = estimate._replace(assumptions=[*estimate.assumptions, f"{model} only lowers the variance."])
             estimates.append(estimate)
         return estimates
 

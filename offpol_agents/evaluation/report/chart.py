@@ -106,7 +106,7 @@ def svg(summary: Summary) -> str:
         parts.append(_interval(axis, row.logged, y + 13, _LOGGED))
         if not row.answer.trusted:
             parts.append(_text(_RIGHT + 10, y + 5, "NOT TRUSTED", colour=_UNTRUSTED, bold=True))
-    label = f"expected discounted sum of {summary.setting.cumulant or 'the cumulant'}"
+    label = f"expected discounted sum of {summary.facts.cumulant or 'the cumulant'}"
     parts.append(_text((_LEFT + _RIGHT) / 2, bottom + 42, label, "middle"))
     return (
         f'<svg viewBox="0 0 {_WIDTH} {bottom + _BOTTOM}" role="img" aria-label="Each value with its interval" '

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-class Setting(NamedTuple):
+class EvaluationFacts(NamedTuple):
     """Facts about the log, and about the values that were requested from it."""
 
     steps: int
@@ -68,7 +68,7 @@ class Pair(NamedTuple):
 class Summary(NamedTuple):
     """An evaluation in the form that every kind of report reads."""
 
-    setting: Setting
+    facts: EvaluationFacts
     confidence: float
     rows: list[Row]
 
@@ -89,7 +89,7 @@ def _fields(answer: Answer) -> dict[str, Any]:
 
 def to_plain_data(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
     """Build the JSON object that docs/formats.md describes."""
-    setting = summary.setting
+    facts = summary.facts
     predictions = [
         {
             "name": row.name,
@@ -102,16 +102,16 @@ def to_plain_data(summary: Summary, pairs: Sequence[Pair]) -> dict[str, Any]:
             "difference_from_logged": _fields(row.gain),
             "estimates": {name: _fields(answer) for name, answer in row.estimates.items()},
         }
-        for row, discount in zip(summary.rows, setting.discounts, strict=True)
+        for row, discount in zip(summary.rows, facts.discounts, strict=True)
     ]
     return {
         "format_version": FORMAT_VERSION,
-        "transitions": setting.steps,
-        "episodes": setting.episodes,
-        "discount": setting.shared_discount,
-        "horizon": setting.horizon,
+        "transitions": facts.steps,
+        "episodes": facts.episodes,
+        "discount": facts.shared_discount,
+        "horizon": facts.horizon,
         "confidence": summary.confidence,
-        "warnings": list(setting.warnings),
+        "warnings": list(facts.warnings),
         "predictions": predictions,
         "differences": [
             {"name": pair.name, "first": pair.first, "second": pair.second, **_fields(pair.difference)}
@@ -127,21 +127,21 @@ def to_frame(summary: Summary) -> "pd.DataFrame":
     def columns(prefix: str, answer: Answer) -> dict[str, Any]:
         return {prefix if field == "value" else f"{prefix}_{field}": entry for field, entry in answer._asdict().items()}
 
-    setting = summary.setting
+    facts = summary.facts
     records = [
         {
             **row.answer._asdict(),
             "estimator": row.estimator,
             **columns("logged", row.logged),
             **columns("difference", row.gain),
-            "episodes": setting.episodes,
-            "steps": setting.steps,
+            "episodes": facts.episodes,
+            "steps": facts.steps,
             "discount": discount,
-            "horizon": math.inf if setting.horizon is None else setting.horizon,
+            "horizon": math.inf if facts.horizon is None else facts.horizon,
             **{name: answer.value for name, answer in row.estimates.items()},
             "reasons": " ".join(row.reasons),
             "assumptions": " ".join(row.assumptions),
         }
-        for row, discount in zip(summary.rows, setting.discounts, strict=True)
+        for row, discount in zip(summary.rows, facts.discounts, strict=True)
     ]
     return pd.DataFrame(records, index=pd.Index([row.name for row in summary.rows], name="prediction"))

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from offpol_agents.evaluation.report import chart, tables, text
-from offpol_agents.evaluation.report.data import Pair, Setting, Summary
+from offpol_agents.evaluation.report.data import EvaluationFacts, Pair, Summary
 from offpol_agents.evaluation.report.tables import Note, Table
 from offpol_agents.system import html_page
 from offpol_agents.system.html_page import escape
@@ -52,7 +52,7 @@ def _main_sections(summary: Summary, level: int) -> str:
     reasons = tables.reasons(summary)
     return "".join(
         [
-            f"<p>{escape(tables.caption(summary.setting))}.</p>\n",
+            f"<p>{escape(tables.caption(summary.facts))}.</p>\n",
             _table(tables.answers(summary)),
             f"<p>{chart.svg(summary)}</p>\n",
             _section("Reasons for doubt", level, _notes(reasons)) if reasons else "",
@@ -80,12 +80,12 @@ def notebook_view(summary: Summary) -> str:
     return f"<div>{_main_sections(summary._replace(rows=summary.rows[: text.MAX_SHOWN]), 4)}{more}</div>"
 
 
-def _describe_columns(setting: Setting) -> str:
-    if not setting.observation_columns:
+def _describe_columns(facts: EvaluationFacts) -> str:
+    if not facts.observation_columns:
         return ""
     observation, action = (
         ", ".join(f"<code>{escape(name)}</code>" for name in names)
-        for names in (setting.observation_columns, setting.action_columns)
+        for names in (facts.observation_columns, facts.action_columns)
     )
     return f"<p>The observation is {observation}. The action is {action}.</p>"
 
@@ -106,8 +106,8 @@ def report(summary: Summary, pairs: Sequence[Pair], pictures: Sequence[Picture],
     if pairs:
         body += _section("One policy against another", 2, _table(tables.differences(pairs, summary.confidence)))
     drawn = [html_page.picture(picture.png, picture.description) for picture in pictures]
-    if drawn or summary.setting.observation_columns:
+    if drawn or summary.facts.observation_columns:
         body += _section(
-            "Where the log covers each policy" if drawn else "The log", 2, _describe_columns(summary.setting), *drawn
+            "Where the log covers each policy" if drawn else "The log", 2, _describe_columns(summary.facts), *drawn
         )
     return html_page.page(title or "Off-policy evaluation", _STYLE, body)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from offpol_agents.evaluation.estimator_names import FULL_NAMES
-from offpol_agents.evaluation.report.data import Answer, Pair, Setting, Summary
+from offpol_agents.evaluation.report.data import Answer, EvaluationFacts, Pair, Summary
 
 UNTRUSTED_MARK = "*"
 
@@ -50,14 +50,14 @@ def _interval_heading(confidence: float) -> str:
     return f"{100 * confidence:g}% interval"
 
 
-def caption(setting: Setting) -> str:
+def caption(facts: EvaluationFacts) -> str:
     """Say in one line how large the log is, and which values were requested."""
-    parts = [f"{_counted(setting.steps, 'step')} in {_counted(setting.episodes, 'episode')}"]
-    if setting.shared_discount is not None:
-        parts.append(f"discount {setting.shared_discount:g}")
-    if setting.horizon is not None:
-        parts.append(f"horizon {setting.horizon:,}")
-    states = setting.chosen_states
+    parts = [f"{_counted(facts.steps, 'step')} in {_counted(facts.episodes, 'episode')}"]
+    if facts.shared_discount is not None:
+        parts.append(f"discount {facts.shared_discount:g}")
+    if facts.horizon is not None:
+        parts.append(f"horizon {facts.horizon:,}")
+    states = facts.chosen_states
     parts.append("from the episodes' first states" if states is None else f"from {_counted(states, 'chosen state')}")
     return ", ".join(parts)
 
@@ -73,9 +73,9 @@ def answers(summary: Summary) -> Table:
         [row.name, _value(row.answer), _interval(row.answer), "yes" if row.answer.trusted else "no", row.estimator]
         for row in summary.rows
     ]
-    if summary.setting.shared_discount is None:
+    if summary.facts.shared_discount is None:
         header.append("discount")
-        for cells, discount in zip(rows, summary.setting.discounts, strict=False):
+        for cells, discount in zip(rows, summary.facts.discounts, strict=False):
             cells.append("varies" if math.isnan(discount) else f"{discount:g}")
     return Table(header, rows, [row.answer.trusted for row in summary.rows])
 

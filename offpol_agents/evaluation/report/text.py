@@ -16,7 +16,7 @@ def report(summary: Summary) -> str:
     """Write the text that an `Evaluation` prints as, which has only the first predictions if there are many."""
     hidden = summary.rows[MAX_SHOWN:]
     summary = summary._replace(rows=summary.rows[:MAX_SHOWN])
-    sections = [tables.caption(summary.setting), format_table(tables.answers(summary))]
+    sections = [tables.caption(summary.facts), format_table(tables.answers(summary))]
     if hidden:
         trusted = sum(row.answer.trusted for row in hidden)
         sections[-1] += f"\nand {len(hidden):,} more, of which {trusted:,} are trusted"

@@ -26,7 +26,8 @@ from offpol_agents.logs.schema.table_source import InMemoryTable, TableSource
 _MAX_TITLE_LINES = 200
 _SAMPLED_ROWS = 20
 _MAX_BLOCK_BYTES = 2**26
-# We quote these, though they need no quotes. A program that writes the table again leaves the quotes out.
+# `Log.save` quotes these needlessly. If the quotes are still there, no other program has written the table again, so
+# its checksum applies.
 _AS_WE_WROTE = re.compile(rf'"{column_roles.HEADER_COLUMN}"|"offpol-log:')
 
 

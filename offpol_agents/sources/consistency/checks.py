@@ -8,8 +8,13 @@ import numpy as np
 
 from offpol_agents import signals
 from offpol_agents.core.problem import Position, PredictionProblem
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, CoverageWarning, WrapperWarning, uncovered
 from offpol_agents.diagnostics.ratios import TargetRatioProbe
+from offpol_agents.diagnostics.warning_classes import (
+    BehaviorMismatchWarning,
+    CoverageWarning,
+    WrapperWarning,
+    uncovered,
+)
 from offpol_agents.sources.consistency import step_records
 from offpol_agents.sources.consistency.pole_model import PoleModelCheck, is_quadratic
 from offpol_agents.sources.consistency.step_records import ReceivedStep, StepRecordCheck

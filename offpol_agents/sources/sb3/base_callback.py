@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from stable_baselines3.common.callbacks import BaseCallback
 
-from offpol_agents.diagnostics.categories import WrapperWarning
+from offpol_agents.diagnostics.warning_classes import WrapperWarning
 from offpol_agents.sources.sb3 import algorithms, array_policies, chosen_actions
 from offpol_agents.sources.sb3.algorithms import StepLocals
 from offpol_agents.sources.sb3.array_policies import TorchDistribution

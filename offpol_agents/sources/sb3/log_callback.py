@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning
 from offpol_agents.diagnostics.mismatch import MismatchTest
+from offpol_agents.diagnostics.warning_classes import BehaviorMismatchWarning
 from offpol_agents.logs.writing.folder_writer import STEPS_PER_FILE, FolderWriter, LogFolder
 from offpol_agents.logs.writing.step_buffer import InfoKeys, StepBuffer, info_keys
 from offpol_agents.sources.logged_behavior import StatePolicy, array_action_with_probability

@@ -12,7 +12,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.policies import BasePolicy
 from stable_baselines3.common.vec_env import VecEnv, VecFrameStack, VecNormalize
 
-from offpol_agents.diagnostics.categories import WrapperWarning
+from offpol_agents.diagnostics.warning_classes import WrapperWarning
 from offpol_agents.features import batches
 from offpol_agents.sources.sb3 import algorithms, array_policies, discrete_policies, vec_wrappers
 from offpol_gym import user_warnings

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from offpol_agents.core.learner import Learner
 from offpol_agents.core.method import method_of
 from offpol_agents.core.saving import npz_format, snapshot
-from offpol_agents.diagnostics.categories import uncovered
+from offpol_agents.diagnostics.warning_classes import uncovered
 from offpol_agents.features import OneHot
 from offpol_agents.sources.consistency.step_records import ReceivedStep, same_action
 from offpol_agents.sources.env_handle import EnvHandle

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from offpol_agents.core.method import ONLY_DENSITIES, Method, check_parameter, lacks_probabilities, suggestion
-from offpol_agents.diagnostics.categories import WrapperWarning
+from offpol_agents.diagnostics.warning_classes import WrapperWarning
 from offpol_agents.engine.graph.row_by_row import reads_probabilities
 from offpol_agents.engine.jobs.job import default_steps
 from offpol_agents.study.sweeps.rollouts.rollout_source import AnySource

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offpol_agents.core.method import Method
-from offpol_agents.engine import switch
+from offpol_agents.engine import disable_jit
 from offpol_agents.engine.graph.row_by_row import RowByRow
 from offpol_agents.engine.graph.symbols import CompileError
 from offpol_agents.engine.graph.tracing import FOLDED_AT_ZERO, Shortcuts, trace
@@ -46,7 +46,7 @@ def sweep_groups(experiment: Experiment) -> list[Group]:
             raise ValueError(f"{name}'s parameter {min(clashing_names)} is a column of this sweep; rename it")
         planned = _plan_groups(experiment, grid.method, grid.settings(experiment.source.task), "sweep")
         reasons = [reason for _, reason in planned if reason]
-        if reasons and not switch.compiling_is_off():
+        if reasons and not disable_jit.compiling_is_off():
             message = f"{name} runs on NumPy, which is much slower than compiled code: {reasons[0]}"
             user_warnings.warn(message, NumPyFallbackWarning)
         groups += [group for group, _ in planned]
@@ -83,7 +83,7 @@ def _plan_groups(
     for setting in settings:
         settings_by_graph.setdefault(_graph_key(setting), []).append(setting)
     planned = [_plan_group(experiment, method, same_graph, role) for same_graph in settings_by_graph.values()]
-    if switch.compiling_is_off():
+    if disable_jit.compiling_is_off():
         return [_PlannedGroup(_for_debugging(group), reason) for group, reason in planned]
     return planned
 

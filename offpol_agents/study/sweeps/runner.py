@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from offpol_agents.engine import switch
+from offpol_agents.engine import disable_jit
 from offpol_agents.study.sweeps import added_runs_file, manifest, memory_estimate, plan, workers
 from offpol_agents.study.sweeps.execution import run_groups
 from offpol_agents.study.sweeps.grid import Experiment
@@ -78,7 +78,7 @@ def run_experiments(
 
 def _thread_count(threads: int | None, experiments: Sequence[Experiment]) -> int:
     if threads is None:
-        threads = 1 if switch.compiling_is_off() else workers.cores()  # a debugger follows one thread best
+        threads = 1 if disable_jit.compiling_is_off() else workers.cores()  # a debugger follows one thread best
     threads = checks.integer("threads", threads, 1)
     if any(isinstance(experiment.source, RolloutSource) for experiment in experiments):
         return 1  # a replay holds the GIL, so more threads would only take memory

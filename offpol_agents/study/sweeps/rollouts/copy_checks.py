@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offpol_agents.diagnostics.categories import BehaviorMismatchWarning, WrapperWarning
+from offpol_agents.diagnostics.warning_classes import BehaviorMismatchWarning, WrapperWarning
 from offpol_agents.features import Encoder, default_features
 from offpol_agents.features.sparse import from_dense
 from offpol_agents.study.sweeps import rule_hash

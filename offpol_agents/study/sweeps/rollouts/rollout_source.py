@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 
 from offpol_agents.core.problem import NARROW
-from offpol_agents.diagnostics.categories import CoverageWarning
+from offpol_agents.diagnostics.warning_classes import CoverageWarning
 from offpol_agents.study.sweeps.rollouts import copy_checks, recording, reference_values
 from offpol_agents.study.sweeps.rollouts.recording import Recorder, Recording
 from offpol_agents.study.sweeps.rollouts.reference_values import ReferenceValues, RolloutError, Sample

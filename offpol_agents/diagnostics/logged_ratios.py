@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offpol_agents import signals
-from offpol_agents.diagnostics.categories import CoverageWarning, VarianceWarning
 from offpol_agents.diagnostics.ratio_moments import RatioAccumulator
 from offpol_agents.diagnostics.ratios import MAX_UNCOVERED, RATIO_CAP, RatioProblem
+from offpol_agents.diagnostics.warning_classes import CoverageWarning, VarianceWarning
 from offpol_gym import user_warnings
 from offpol_gym.checks import Array
 from offpol_gym.distributions.log_space import capped_exp
