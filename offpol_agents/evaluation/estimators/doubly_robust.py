@@ -23,7 +23,7 @@ from offpol_agents.evaluation.weights.products import WeightedSteps
 from offpol_gym.checks import Array
 
 _MIN_CLUSTERS = 20  # with fewer, the control variates' coefficients are not fitted
-_NEGLIGIBLE_CUT_MASS = 1e-3  # a share of the discounted return
+_NEGLIGIBLE_CUT_MASS = 0.01  # a share of the discounted return; the end of any log cuts one episode short
 _MAX_LEVERAGE = 0.9
 _ROUNDING = 1e-10
 
