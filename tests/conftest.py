@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 # Set before pygame and torch load. Tests run in parallel, so each gets one thread.
 os.environ["SDL_VIDEODRIVER"] = "dummy"
@@ -44,8 +45,15 @@ def client():
         yield connected
 
 
-def pytest_itemcollected(item):
-    """Leave the cases that `@pytest.mark.slow(but=[...])` names among the quick tests."""
-    marker = item.get_closest_marker("slow")
-    if marker and hasattr(item, "callspec") and item.callspec.id in marker.kwargs.get("but", ()):
-        item.own_markers.remove(marker)
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Leave the cases that `@pytest.mark.slow(but=[...])` names among the quick tests. An id may end in a *."""
+    items = yield
+    marker = items[0].get_closest_marker("slow") if isinstance(items, list) and items else None
+    for wanted in marker.kwargs.get("but", ()) if marker else ():
+        quick = [item for item in items if re.fullmatch(re.escape(wanted).replace(r"\*", ".*"), item.callspec.id)]
+        if not quick:
+            pytest.fail(f"{items[0].originalname} has no case with the id {wanted!r}", pytrace=False)
+        for item in quick:
+            item.own_markers.remove(marker)
+    return items

@@ -47,6 +47,7 @@ CHECKS = {
 }
 
 
+@pytest.mark.slow(but=["own_loop"])
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_example(path, tmp_path):
     done = python(path, cwd=tmp_path)
@@ -64,12 +65,14 @@ def code_blocks(page):
     return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
 
 
+@pytest.mark.slow(but=["0"])
 @pytest.mark.parametrize("index", range(len(code_blocks("README.md"))))
 def test_each_example_in_the_readme_runs_alone(index, tmp_path):
     done = python("-c", code_blocks("README.md")[index], cwd=tmp_path)
     assert done.returncode == 0 and done.stdout and "Warning" not in done.stderr, done.stderr
 
 
+@pytest.mark.slow(but=["docs/continuous.md"])
 @pytest.mark.parametrize("page", ["docs/continuous.md", "docs/evaluation.md"])
 def test_a_pages_code(page, tmp_path):
     blocks = code_blocks(page)

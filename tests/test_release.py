@@ -62,6 +62,7 @@ def test_flags_and_ids(release):
     assert set(RELEASES[release]["env_ids"]) <= set(offpol_gym.ALL_ENV_IDS) <= set(gym.registry)
 
 
+@pytest.mark.slow(but=["table, unseen actions"])
 @pytest.mark.parametrize("name", released_evaluations.CALLS)
 def test_lstd_gives_the_released_numbers(name):
     then, now = EVALUATIONS["calls"][name], released_evaluations.evaluated(name, estimator="lstd")
@@ -108,6 +109,7 @@ def assert_same_weights(actual, expected):
     assert_allclose(actual, expected, rtol=0, atol=1e-6 * abs(expected).max())
 
 
+@pytest.mark.slow(but=["Positional-lake"])
 @pytest.mark.filterwarnings("ignore:.*(every feature|impossible)")
 @pytest.mark.parametrize("name", LEARNERS)
 def test_seeded_runs_give_the_same_weights(name):

@@ -47,6 +47,7 @@ def text_of(markup):
     return html.unescape(re.sub(r"<[^>]+>", "", markup))
 
 
+@pytest.mark.slow
 def test_each_fault_fails_the_build(build):
     for fault in ("no_such_page", "no-such-anchor", "no_such_example", "no_such_picture", "not_in_the_nav"):
         assert fault in build.stderr

@@ -54,6 +54,7 @@ def test_no_fixed_point_is_claimed_under_a_time_limit(offpol):
     assert "exact fixed point" not in out and "time limit" in out
 
 
+@pytest.mark.slow
 def test_repeated_flags_add_up(offpol, tmp_path):
     flags = f"--learners td --learners etd --lam 0 --lam 0.5 --alpha 0.1 --runs 1 --steps 9 --out {tmp_path}"
     assert "Wrote 4 settings" in offpol(f"sweep boyan {flags}")
@@ -65,6 +66,7 @@ def test_analyze(offpol):
     assert re.search(r"emphatic +0.9 +stable +\S+ +0.059824", offpol("analyze fourrooms"))
 
 
+@pytest.mark.slow
 def test_the_demo_shows_the_papers_headline(offpol):
     td, etd = map(float, re.findall(r"TD\(0\) +(0\.\d+)", offpol("demo")))
     assert td == pytest.approx(0.31, abs=0.08) and etd == pytest.approx(0.11, abs=0.025)

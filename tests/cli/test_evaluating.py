@@ -20,6 +20,7 @@ def exact(policy):
     return task_from_toy_text("FrozenLake-v1", policy, gamma=0.95).true_values[0, 0]
 
 
+@pytest.mark.slow
 def test_every_form_of_policy_and_their_differences(lake, tmp_path, capsys):
     (tmp_path / "mine.py").write_text("def down(state):\n    return [0, 1, 0, 0]\n")
     truths = {"0.1,0.4,0.4,0.1": exact([0.1, 0.4, 0.4, 0.1]), "2": exact([0, 0, 1, 0])}

@@ -42,6 +42,7 @@ def table(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_gaussians_and_files(table, tmp_path):
     (tmp_path / "mine.py").write_text(
         "from offpol_gym import Gaussian\n"
@@ -55,6 +56,7 @@ def test_gaussians_and_files(table, tmp_path):
     assert (tmp_path / "out.html").read_text().count("<img") == 3 * (1 + 2)
 
 
+@pytest.mark.slow
 def test_saved_models_against_their_own_actions(table, tmp_path):
     def untrained(algorithm, **arguments):
         return algorithm("MlpPolicy", OneStep(), seed=0, policy_kwargs={"net_arch": [8]}, **arguments)
@@ -104,6 +106,7 @@ def test_files_that_do_not_fit_the_model_or_the_log(table, tmp_path, capsys):
         assert main(words.split()) and message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_mean_for_each_number_of_a_matrix(tmp_path):
     env = OneStep(spaces.Box(-1, 1, (2, 2)))
     record(env, 4000, behavior=Gaussian(0.0, 0.7)).save(tmp_path / "log.csv")
@@ -119,6 +122,7 @@ def test_parts_of_an_action(tmp_path):
     assert [entry["value"] for entry in found] == pytest.approx([0.5 * 1.5, 2])
 
 
+@pytest.mark.slow
 def test_a_cluster_gets_the_code_of_policies_and_features(tmp_path):
     from distributed import LocalCluster
 

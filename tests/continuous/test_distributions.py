@@ -83,6 +83,7 @@ BEHAVIORS = {
 }
 
 
+@pytest.mark.slow(but=["own under clipped"])
 @pytest.mark.parametrize(("behavior", "target"), BEHAVIORS.values(), ids=BEHAVIORS)
 def test_the_mean_ratio_is_one(behavior, target):
     env, rng, ratios = one_step(target, behavior=behavior), np.random.default_rng(0), []

@@ -47,6 +47,7 @@ def careful_pendulum():
     return pendulum(cost, behavior=Gaussian(0.0, 1.5), max_episode_steps=20)
 
 
+@pytest.mark.slow(but=["LSTD"])
 @pytest.mark.parametrize("learner", [LSTD, AutoTD])
 def test_a_one_step_value_is_its_integral(learner, monkeypatch):
     spy, env = Spy(monkeypatch), learner(one_step(Gaussian(*TARGET), behavior=WIDE), features=constant)
@@ -278,6 +279,7 @@ IMPOSTORS = {
 }
 
 
+@pytest.mark.slow(but=["has memory"])
 @pytest.mark.filterwarnings("ignore::offpol_agents.VarianceWarning")
 @pytest.mark.parametrize(("stated", "real"), IMPOSTORS.values(), ids=IMPOSTORS)
 def test_actions_that_dont_follow_the_behavior(stated, real):
@@ -293,6 +295,7 @@ def test_multi_discrete_actions_that_dont_follow_the_behavior():
         play(env, env.reset(seed=0)[1], 500, np.random.default_rng(0), lambda rng: rng.integers([3, 2]))
 
 
+@pytest.mark.slow
 def test_the_spaces_own_samples_are_the_default_behavior():
     env = TD(one_step(Gaussian(0, 0.25), UNIT), 0.01, features=constant)
     env.action_space.seed(0)

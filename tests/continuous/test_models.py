@@ -94,27 +94,32 @@ def check_estimate(model, target, monkeypatch, steps=STEPS, widest=0.15):
     return actions
 
 
+@pytest.mark.slow(but=["A2C"])
 @pytest.mark.parametrize("algorithm", [PPO, A2C, TD3, DDPG, TRPO])
 def test_the_estimate_is_the_integral_with_many_actions_on_the_bounds(algorithm, monkeypatch):
     model = spread_out(build(algorithm, copies(Gaussian(*CLIPPED)), **{"learning_rate": 1e-4}))
     assert check_estimate(model, CLIPPED, monkeypatch).on_bounds > 0.3
 
 
+@pytest.mark.slow(but=["SAC"])
 @pytest.mark.parametrize("algorithm", [SAC, TQC])
 def test_a_saturated_tanh_is_on_the_bound(algorithm, monkeypatch):
     model = spread_out(build(algorithm, copies(Gaussian(*CLIPPED))))
     assert check_estimate(model, CLIPPED, monkeypatch, 2 * STEPS, widest=0.2).on_bounds > 0.3
 
 
+@pytest.mark.slow(but=["1000000"])
 @pytest.mark.parametrize("learning_starts", [0, STEPS // 2, 10**6])
 def test_sac_and_its_uniform_warm_up(learning_starts, monkeypatch):
     check_estimate(build(SAC, copies(Gaussian(*INSIDE)), learning_starts=learning_starts), INSIDE, monkeypatch)
 
 
+@pytest.mark.slow
 def test_an_actor_with_batch_normalization(monkeypatch):
     check_estimate(build(CrossQ, copies(Gaussian(*INSIDE))), INSIDE, monkeypatch)
 
 
+@pytest.mark.slow
 def test_td3_adds_its_noise_to_the_warm_up_too(monkeypatch):
     model = build(TD3, copies(Gaussian(*CLIPPED)), learning_starts=10**6, action_noise=normal_noise(0.5))
     assert check_estimate(model, CLIPPED, monkeypatch).on_bounds > 0.3
@@ -130,12 +135,14 @@ def test_the_warm_up_ends_on_the_right_step(count, monkeypatch):
     assert np.isclose(spy.rho, under_uniform, 1e-4, 0).tolist() == [i < uniform_steps for i in range(len(spy.rho))]
 
 
+@pytest.mark.slow
 def test_each_copy_may_have_noise_of_its_own(monkeypatch):
     noise = VectorizedActionNoise(normal_noise(), COPIES)
     noise.noises = [normal_noise(0.6 + 0.1 * copy) for copy in range(COPIES)]
     check_estimate(build(TD3, copies(Gaussian(*CLIPPED)), action_noise=noise), CLIPPED, monkeypatch)
 
 
+@pytest.mark.slow
 def test_rescaling_that_misses_the_bound_by_rounding(monkeypatch):
     low, high = np.float32([-1000.0, -1000.0]), np.float32([0.1, 0.2])
     assert (low + (high - low) != high).all()
@@ -144,6 +151,7 @@ def test_rescaling_that_misses_the_bound_by_rounding(monkeypatch):
     assert_mean(spy.rho, 1, widest=0.1)
 
 
+@pytest.mark.slow(but=["TD3"])
 @pytest.mark.parametrize("algorithm", [PPO, SAC, TD3])
 def test_a_log_has_the_densities_and_masses(algorithm, tmp_path):
     spread_out(build(algorithm, DummyVecEnv([OneStep] * COPIES))).learn(STEPS, callback=LogCallback(tmp_path / "log"))
@@ -162,6 +170,7 @@ def test_a_recurrent_model(monkeypatch):
     check_estimate(spread_out(model), CLIPPED, monkeypatch, STEPS // 2)
 
 
+@pytest.mark.slow(but=["space1-*"])
 @pytest.mark.parametrize(
     ("space", "target", "truth"),
     [

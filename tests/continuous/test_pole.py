@@ -199,6 +199,7 @@ def test_bad_states_and_actions_are_refused():
         TASK.true_value(obs)
 
 
+@pytest.mark.slow
 def test_least_squares_recovers_the_values_and_needs_rho(monkeypatch):
     env, spy = agents.LSTD(pole()), Spy(monkeypatch)
     infos = follow(env, 6000)
@@ -210,6 +211,7 @@ def test_least_squares_recovers_the_values_and_needs_rho(monkeypatch):
     assert env.value_error() < 0.03 and TASK.value_error(unweighted) > 0.4
 
 
+@pytest.mark.slow(but=["ETD-arguments2"])
 @pytest.mark.parametrize(
     ("learner", "arguments"),
     [(agents.AutoTD, {}), (agents.GTD, {"alpha": 2**-8, "eta": 0.04}), (agents.ETD, {"alpha": 2**-10})],
@@ -350,6 +352,7 @@ def test_an_action_that_counts_as_on_the_bound_keeps_the_error():
     assert env.value_error() == TASK.value_error(np.zeros(6))
 
 
+@pytest.mark.slow
 def test_the_values_are_learned_beside_a_model_that_drops_the_pole():
     callback = PredictionCallback(agents.LSTD)
     small = {"log_std_init": np.log(0.25), "net_arch": []}

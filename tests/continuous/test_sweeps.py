@@ -40,6 +40,7 @@ def damping(obs):
     return Gaussian(-0.1 * obs[2], 0.7)
 
 
+@pytest.mark.slow
 def test_curves_on_the_pole_are_those_of_run_and_need_no_rollouts(tmp_path, monkeypatch):
     monkeypatch.delattr(reference_values, "draw")
     arguments = {"gamma": 0.8, "max_episode_steps": 30}
@@ -58,6 +59,7 @@ def test_curves_on_the_pole_are_those_of_run_and_need_no_rollouts(tmp_path, monk
     assert_frame_equal(sweep("linearquadratic", ["GTD", "ETD"], **given), table)
 
 
+@pytest.mark.slow
 def test_the_pole_with_other_features_and_metrics():
     def squares(obs):
         return obs[[0, 3, 5]]
@@ -79,6 +81,7 @@ def test_another_pole_is_another_request():
     assert first == same != other
 
 
+@pytest.mark.slow
 def test_rollouts_of_the_pole_agree_with_its_exact_values():
     env = make("LinearQuadratic", gamma=0.5)
     source, task = source_of(env, RolloutError(states=150, rollouts=4)), env.unwrapped.task
@@ -100,6 +103,7 @@ def test_a_sweep_by_rollouts_learns_what_a_wrapper_does():
     assert_allclose(table["final"], source_of(env, SMALL, features).reference.errors(learner.weights.T), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_return_does_not_depend_on_the_other_predictions():
     def parting(obs):
         return damping(obs) if obs[2] < 0 else Gaussian(0.2, 0.7)
@@ -119,6 +123,7 @@ def test_rollouts_clip_as_the_targets_do():
         assert_mean(values, clipped_value(mean, 0.6), widest=0.2)
 
 
+@pytest.mark.slow(but=["space1-*"])
 @pytest.mark.parametrize(
     ("space", "policy", "value"),
     [
@@ -173,6 +178,7 @@ def test_ratios_that_teach_nothing_are_told_of_once(env, metric, message):
     assert sum(message in str(each.message) for each in caught) == 1
 
 
+@pytest.mark.slow
 def test_the_command_sweeps_the_pole_and_an_env_from_a_file(tmp_path, monkeypatch):
     (tmp_path / "own.py").write_text(
         "from helpers.array_actions import constant, one_step\nfrom offpol_gym import Gaussian\n"

@@ -80,6 +80,7 @@ def test_it_is_zero_at_the_fixed_point(learner, episodic):
         assert abs(np.array(ours.expected_update(ours.fixed_point() + 1))).max() > 0.01
 
 
+@pytest.mark.slow(but=["ETD"])
 @pytest.mark.parametrize("learner", [agents.ETD, agents.AltLifeTD, agents.HTD, agents.GradientABTD, agents.ProximalGTD])
 def test_it_is_the_mean_of_many_sampled_updates(learner):
     """After each step the weights are put back, so only the traces move."""

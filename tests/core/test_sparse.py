@@ -116,6 +116,7 @@ def test_sparse_weights_equal_dense_ones(learner, seed, trace):
     assert_same(feed(make(learner, trace), steps).weights, feed(make(learner, trace), steps, np.asarray).weights)
 
 
+@pytest.mark.slow(but=["35-0.8-TD"])
 @pytest.mark.parametrize("learner", [*ONLINE, agents.AutoTD, LSTD])
 @pytest.mark.parametrize(("count", "trace"), [(1, 0.0), (35, 0.8)])
 def test_compiled_steps_equal_the_rule_on_numpy(learner, count, trace, monkeypatch):
@@ -174,6 +175,7 @@ def test_every_form_of_vector_can_be_mixed(learner, first, compile_at_once):
     assert_same(mixed.weights, feed(make(learner), steps, np.asarray).weights)
 
 
+@pytest.mark.slow(but=["6000000-HTD"])
 @pytest.mark.parametrize("learner", [TD, agents.HTD, TDRC, agents.AutoTD, Leaky, Averaged])
 @pytest.mark.parametrize("work", [0, stepper.COMPILE_WORK])
 def test_a_saved_or_copied_learner_continues_exactly(learner, work, tmp_path, monkeypatch):
@@ -188,6 +190,7 @@ def test_a_saved_or_copied_learner_continues_exactly(learner, work, tmp_path, mo
         assert_array_equal(feed(twin, steps[170:]).weights, expected)
 
 
+@pytest.mark.slow(but=["1000-0-LSETD"])
 @pytest.mark.parametrize("learner", BASELINES)
 @pytest.mark.parametrize(("dense_limit", "factor_limit"), [(1000, 0), (0, 1000), (0, 0)])
 def test_sparse_least_squares_equals_dense(learner, dense_limit, factor_limit, monkeypatch, tmp_path):
@@ -206,6 +209,7 @@ def car(count=2, policy=(0.3, 0.3, 0.4)):
     return mountain_car(horde, max_episode_steps=150)
 
 
+@pytest.mark.slow
 def test_least_squares_on_ten_thousand_tiles_has_the_least_norm(monkeypatch):
     """A deterministic target leaves features that appear only in x′, so A's two null spaces differ."""
     monkeypatch.setattr(linalg, "_DENSE_LIMIT", 0)
@@ -346,6 +350,7 @@ def horde(steps, count):
     print([str(warning.message)[-17:] for warning in caught], "llvmlite" in sys.modules, "scipy" in sys.modules)
 
 
+@pytest.mark.slow(but=["-horde(500, 1)-[] False False"])
 @pytest.mark.parametrize(
     ("setup", "call", "expected"),
     [

@@ -40,6 +40,7 @@ def test_an_impossible_action_warns_at_once_and_says_what_to_do():
         env.step(1)
 
 
+@pytest.mark.slow(but=["0"])
 @pytest.mark.parametrize("seed", range(5))
 def test_uniform_actions_on_the_high_variance_task(seed):
     rng = np.random.default_rng(seed)
@@ -99,6 +100,7 @@ def cliff():
     return PredictionWrapper(gym.make("CliffWalking-v1"), [Prediction("safe", policy.__getitem__, discount=0.99)])
 
 
+@pytest.mark.slow
 def test_a_positive_value_where_no_reward_is():
     """Whether the number is asked for or not, and only once."""
     with pytest.warns(ImpossiblePredictionWarning, match=r"'safe' is impossible.*-100 to -1.* to 0 can be") as caught:

@@ -33,6 +33,7 @@ def assert_agree(learner, given, name, steps=STEPS, **env_args):
     assert_allclose([row["auc"], row["final"]], replay(learner, given, env_of, steps=steps), rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.slow(but=["GTD2-full-Baird"])
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("correction", ["full", "partial"])
 @pytest.mark.parametrize("learner", ONLINE)
@@ -45,6 +46,7 @@ def test_engine_and_wrappers_agree(learner, correction, name):
         assert_agree(learner, arguments(learner, trace, alpha=2**-9, correction=correction), name)
 
 
+@pytest.mark.slow(but=["GTD2"])
 @pytest.mark.parametrize("learner", [learner for learner in ONLINE if "weighting" in learner.method.defaults])
 def test_they_agree_under_the_other_weightings(learner):
     for weighting, name in (
@@ -67,11 +69,13 @@ def test_they_agree_on_random_tasks(seed):
     assert_agree(learner, arguments(learner), random_task(seed, episodic=seed % 2 == 0))
 
 
+@pytest.mark.slow(but=["env_args1"])
 @pytest.mark.parametrize("env_args", [{"features": "tabular"}, {"num_tilings": 3}, {"max_episode_steps": 37}])
 def test_they_agree_with_env_arguments(env_args):
     assert_agree(agents.HTD, arguments(agents.HTD, 0.9), "FourRooms", steps=1500, **env_args)
 
 
+@pytest.mark.slow
 def test_they_agree_when_a_bin_is_run_in_stretches():
     assert_agree(agents.ETD, arguments(agents.ETD), "Collision", steps=51_307)
 
@@ -85,6 +89,7 @@ def test_wide_features_run_on_numpy_and_agree():
         assert_agree(agents.AltLifeTD, arguments(agents.AltLifeTD), "Collision")
 
 
+@pytest.mark.slow(but=["128-LSAltTD"])
 @pytest.mark.parametrize("learner", BASELINES)
 @pytest.mark.parametrize("width", [128, 2])
 @pytest.mark.filterwarnings("ignore::offpol_agents.study.NumPyFallbackWarning")
@@ -110,6 +115,7 @@ def test_root_mspbe():
         assert table["auc"].item() == pytest.approx(np.mean(errors), rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::offpol_agents.DivergenceWarning")
 def test_every_run_and_curve_is_kept_and_diverged_runs_count(tmp_path):
     table = sweep("randomwalk", "td", alpha=[0.1, 1.15], lam=0.9, runs=60, steps=600, out=tmp_path, progress=False)
@@ -129,6 +135,7 @@ def test_every_run_and_curve_is_kept_and_diverged_runs_count(tmp_path):
     assert results.scores(results.rerun(0).name)["auc"][0] == pytest.approx(fresh.mean())
 
 
+@pytest.mark.slow
 def test_results_depend_on_neither_threads_nor_company():
     def table(learners, threads, **grid):
         return sweep("fourrooms", learners, runs=60, steps=300, threads=threads, progress=False, **grid)
@@ -140,6 +147,7 @@ def test_results_depend_on_neither_threads_nor_company():
     assert_frame_equal(alone, same.reset_index(drop=True), check_exact=True)
 
 
+@pytest.mark.slow(but=["TreeBackup"])
 @pytest.mark.parametrize("learner", [learner for learner in ONLINE if learner is not agents.AltLifeTD])
 def test_they_agree_in_a_wide_block_of_settings(learner):
     given, alphas = arguments(learner, 0.9), [2.0**-power for power in range(7, 16)]
@@ -161,6 +169,7 @@ def test_a_narrower_kernel_is_used_where_it_saves_a_fifth(needed, width, expecte
     assert kernel_widths(needed, width) == expected
 
 
+@pytest.mark.slow
 def test_a_processor_without_wide_vectors():
     code = """from offpol_agents.study import sweep
 print(sweep("fourrooms", "gtd", alpha=2**-8, lam=0.5, eta=0.64, runs=2, steps=400)["auc"].item())"""
@@ -170,6 +179,7 @@ print(sweep("fourrooms", "gtd", alpha=2**-8, lam=0.5, eta=0.64, runs=2, steps=40
 
 
 # Best final errors and their standard errors, from an independent implementation with other seeds.
+@pytest.mark.slow(but=["FourRooms-ABTD-0.9-0.136-0.003"])
 @pytest.mark.parametrize(
     ("name", "learner", "lam", "expected", "stderr"),
     [

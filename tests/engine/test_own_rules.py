@@ -65,6 +65,7 @@ def assert_agree(learner, name):
     assert errors[0][-1] != errors[0][0]
 
 
+@pytest.mark.slow(but=["AdaGradTD-FourRooms"])
 @pytest.mark.parametrize("name", ["Collision", "FourRooms"])
 @pytest.mark.parametrize("learner", [TrueOnlineETD, AdaGradTD, Leaky, Residual])
 def test_own_rules_compile_and_agree(learner, name):
@@ -73,6 +74,7 @@ def test_own_rules_compile_and_agree(learner, name):
         assert_agree(learner, name)
 
 
+@pytest.mark.slow(but=["Squashed-math module-Collision"])
 @pytest.mark.parametrize("name", ["Collision", "FourRooms"])
 @pytest.mark.parametrize(
     ("learner", "why"), [(Branching, "branches"), (Normalized, "norm"), (Squashed, "math module"), (Smooth, "tanh")]

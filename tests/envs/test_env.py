@@ -51,6 +51,7 @@ def test_info_contract(name):
             assert_array_equal(obs, task.features[info["state"]])
 
 
+@pytest.mark.slow(but=["Collision"])
 @pytest.mark.parametrize("name", ["Collision", "Baird", "Boyan", "RandomWalk"])
 def test_visits_match_the_distribution_when_env_and_actions_share_a_seed(name):
     env, counts = make(name), np.zeros(task_of(name).num_states)

@@ -65,6 +65,7 @@ class SlipsLess(FrozenLakeEnv):
         return self.s, reward, terminated, False, {}
 
 
+@pytest.mark.slow(but=["Autoreset"])
 @pytest.mark.parametrize(
     "wrap",
     [
@@ -80,6 +81,7 @@ def test_wrappers_that_change_nothing(wrap):
     assert_is_the_lake(wrap(lake()))
 
 
+@pytest.mark.slow(but=["DelayObservation-<lambda>"])
 @pytest.mark.parametrize(
     ("name", "wrap"),
     [
@@ -123,6 +125,7 @@ def test_a_function_that_looks_into_the_env_sees_the_copy():
         task_from_toy_text(env, LAKE_TARGET)
 
 
+@pytest.mark.slow
 def test_the_users_env_is_not_disturbed(tmp_path, capsys):
     with open(tmp_path / "log", "w") as file:
         recorded = wrappers.RecordVideo(lake(render_mode="rgb_array"), tmp_path / "videos", lambda episode: episode > 0)

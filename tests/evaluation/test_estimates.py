@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 import numpy as np
+import pytest
 
 from offpol_agents import Log, evaluate, record
 from offpol_gym import Prediction
@@ -39,12 +40,14 @@ def stock():
     )
 
 
+@pytest.mark.slow
 def test_a_classifier_as_the_policy():
     """Kernels blur a policy's boundaries. It picks the paying label in every row, so its value is 1."""
     classifier = Prediction("classifier", policy=lambda obs: np.eye(4)[obs.argmax()], discount=0)
     right(evaluate(one_step(*labels()), classifier), 1.0, 0.04)
 
 
+@pytest.mark.slow
 def test_ten_arms_tried_uniformly_are_covered():
     """Full coverage is called extrapolation. The value is the best arm's rate over 400,000 new contexts."""
     log, best, truth = ten_arms()
@@ -62,6 +65,7 @@ def test_an_action_that_is_often_masked():
     right_or_told(run, 0.45, 0.03, "mask|availab|probabilit|cover")
 
 
+@pytest.mark.slow
 def test_the_return_of_time_limited_episodes():
     """At discount 1 nothing says that the limit is ignored. On-policy, it is the log's mean return."""
     log = record(gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"), 200_000, seed=0)

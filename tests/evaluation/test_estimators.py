@@ -86,6 +86,7 @@ def test_the_corridors_values_are_its_linear_solution():
     assert corridor_value(0.9) == pytest.approx(CORRIDOR) and forward_chain()[1][5] == pytest.approx(0.74)
 
 
+@pytest.mark.slow(but=["states-True"])
 @pytest.mark.parametrize("probabilities", [True, False])
 @pytest.mark.parametrize("blur", [0, 0.3], ids=["states", "readings"])
 def test_all_estimators_on_a_sequential_log(blur, probabilities):
@@ -100,6 +101,7 @@ def test_all_estimators_on_a_sequential_log(blur, probabilities):
     assert result.difference("logged", 0)[:3] == pytest.approx((-gain.value, -gain.high, -gain.low))
 
 
+@pytest.mark.slow(but=["12-states"])
 @pytest.mark.parametrize("blur", [0, 0.3], ids=["states", "readings"])
 @pytest.mark.parametrize("horizon", [8, 12])
 def test_all_estimators_with_a_horizon(blur, horizon):
@@ -127,6 +129,7 @@ def test_a_horizon_in_a_deterministic_task_is_exact():
     assert_allclose(result.predict(24), result.value)
 
 
+@pytest.mark.slow
 def test_the_intervals_of_a_horizon_have_their_stated_coverage():
     """The influences are summed over stages of the horizon, so this compares them with the spread of 60 estimates."""
     table, prediction = corridor(6000, 20), Prediction("p", [0.3, 0.7], discount=1)
@@ -147,6 +150,7 @@ def test_all_estimators_with_continuous_actions(probabilities):
         assert_right(result.estimates[name], task.value(target), 0.3)
 
 
+@pytest.mark.slow
 def test_all_estimators_with_many_choices():
     setting = COVERED["8 switches"]
     task = setting.task._replace(length=3)
@@ -160,6 +164,7 @@ def test_all_estimators_with_many_choices():
         assert_right(result.estimates[name], truth, 0.4)
 
 
+@pytest.mark.slow
 def test_a_quadratic_model_with_continuous_actions_and_states():
     task, target = linear_quadratic(discount=0.7, length=30), damping(0.5, 0.7)
     model = make_pipeline(PolynomialFeatures(2), LinearRegression())
@@ -179,6 +184,7 @@ def linear_bandit(rows=3000, logger=lambda contexts: np.full(len(contexts), 0.5)
     return bandit(contexts, actions, rewards, np.where(actions, chances, 1 - chances) if probabilities else None)
 
 
+@pytest.mark.slow(but=["DummyRegressor"])
 @pytest.mark.parametrize(
     "model",
     [Ridge(), RandomForestRegressor(10), KNeighborsRegressor(1), DummyRegressor(strategy="constant", constant=50.0)],

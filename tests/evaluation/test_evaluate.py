@@ -22,12 +22,14 @@ def lake():
     return task, trust.simulate(task, 100_000, 100, 0)
 
 
+@pytest.mark.slow
 def test_with_plenty_of_data_it_is_trusted_and_covers_without_padding():
     names = ("boyan", "collision")
     found = trust.Tally(*np.array([trust.tally(trust.PLENTY[n], 50, n == "boyan") for n in names]).T)
     assert found.trusted.min() >= 0.9 and found.covered.mean() >= 0.92 and found.width.max() < 1.3
 
 
+@pytest.mark.slow(but=["lake, 300 steps"])
 @pytest.mark.parametrize("name", ["lake, 300 steps", "lake, guided, 1,000", "cliff, 3,000 steps", "mdp, 400 steps"])
 def test_with_too_little_it_is_seldom_trusted_and_wrong(name):
     assert trust.tally(trust.SCARCE[name], 50, True).trusted_and_wrong <= 0.1
@@ -41,6 +43,7 @@ def test_one_step_episodes_give_students_interval():
     assert (result.high - result.low)[0] / 2 == pytest.approx(2.58 * rewards.std() / 4000**0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_cumulants_discounts_at_and_predict(lake):
     task, columns = lake
     log = Log(*columns[:6], info={"toll": 2.0 * columns[2]})
@@ -62,6 +65,7 @@ def test_interest_weighs_the_fit():
     assert result.value[0] == pytest.approx(0.75) and "Use other features" in result.reasons[0][-1]
 
 
+@pytest.mark.slow(but=["1"])
 @pytest.mark.parametrize("probabilities", [0, 1])
 def test_good_features_are_trusted_in_any_units_and_poor_ones_are_not(lake, probabilities):
     task, columns = lake
@@ -104,6 +108,7 @@ def test_vectors_that_recur_are_states():
     assert_allclose(result.predict(task.features)[:, 0], task.true_values[0], rtol=1e-6)
 
 
+@pytest.mark.slow(but=["0.3-True"])
 @pytest.mark.parametrize(("behavior", "trusted"), [(0.3, True), (1.0, False)])
 def test_mountain_car_is_right_near_the_target_and_flagged_far_from_it(behavior, trusted):
     log = record(control.env_of("pump"), 20_000, behavior=control.policy("pump", behavior))
@@ -114,6 +119,7 @@ def test_mountain_car_is_right_near_the_target_and_flagged_far_from_it(behavior,
     assert result.plot(Figure().subplots()).get_title("left").endswith("not trusted") != trusted
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_answer(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -174,6 +180,7 @@ def test_refusals(lake, given, message):
         evaluate(**{"log": Log(*lake[1]), "predictions": Prediction("p", LAKE_TARGET)} | given)
 
 
+@pytest.mark.slow(but=["MountainCar-v0-ABTD"])
 @pytest.mark.parametrize("learner", LEARNERS)
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "MountainCar-v0"])
 def test_fit_gives_the_weights_of_having_been_there(learner, name):

@@ -37,12 +37,14 @@ from helpers.evaluations import assert_right
 SURE = 0.999  # so that one seeded log is all but certain to be covered
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cliff", "ripple, 5 states", "paid on the bounds", "bounds never reached"])
 def test_one_step_is_an_integral(name):
     found = trust_actions.tally(COVERED[f"one step, {name}"], 8)
     assert found.trusted >= 0.75 and found.covered >= 0.85 and found.width < 3
 
 
+@pytest.mark.slow(but=["one step, a narrow target-equivalent of only"])
 @pytest.mark.parametrize(
     ("name", "reason"),
     [
@@ -56,6 +58,7 @@ def test_a_target_that_the_log_does_not_cover(name, reason):
     assert reason in " ".join(STRAINED[name].evaluated(0).reasons[0])
 
 
+@pytest.mark.slow
 def test_too_many_dimensions_are_flagged_and_then_refused():
     prediction = Prediction("p", Gaussian(0.4, 0.2))
     assert not evaluate(one_step(cliff, size=8).log(WIDE, 1500, 0), prediction).trusted[0]
@@ -73,6 +76,7 @@ def test_a_quadratic_is_exact_and_a_difference_follows():
     assert trusted and low < truths[0] - truths[1] < high < low + 1e-4
 
 
+@pytest.mark.slow(but=["quadratics-True"])
 @pytest.mark.parametrize(("features", "probabilities"), [(None, False), (quadratics, False), (quadratics, True)])
 def test_linear_quadratic(features, probabilities):
     task, target = linear_quadratic(), damping(0.8, 0.4)
@@ -90,6 +94,7 @@ def test_the_benchmarks_pendulum_is_gymnasiums():
     assert_allclose(rewards, piece.rewards, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_replay_buffer_against_the_models_own_rollouts():
     env = gym.make("Pendulum-v1", max_episode_steps=40)  # an interval needs many episodes
     model = SAC("MlpPolicy", env, seed=0, learning_starts=10**6, policy_kwargs={"net_arch": [8]})
@@ -104,6 +109,7 @@ def test_a_replay_buffer_against_the_models_own_rollouts():
     assert_right(result, truth, 0.15 * abs(truth))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning:minari")
 def test_a_minari_dataset(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
@@ -149,6 +155,7 @@ def test_ratios_show_a_behavior_that_saw_more_than_the_log_holds():
     assert_right(result, 0, 0.1)
 
 
+@pytest.mark.slow
 def test_ratios_lack_the_mass_on_a_bound_that_action_values_reach():
     task, target = one_step(bowl), Normal(0.7, 0.4)
     with_densities, without = (task.log(Flat(1), 10_000, 0, probabilities) for probabilities in (True, False))
@@ -171,6 +178,7 @@ class Triangle:
         return [rng.triangular(-1, 0, 1)]
 
 
+@pytest.mark.slow(but=["None"])
 @pytest.mark.parametrize("at", [None, 0])
 def test_the_noise_of_drawing_from_a_users_distribution_is_in_the_interval(at):
     """The fit is exact, so nothing else is uncertain. The triangle's variance is 1/6."""
@@ -189,6 +197,7 @@ def test_moments_are_integrals(mean, std):
     assert_allclose(np.ravel(batch_policies([uniform(box)]).moments()), [1, 16 / 12])
 
 
+@pytest.mark.slow(but=["FrozenLake-v1"])
 @pytest.mark.parametrize("name", ["FrozenLake-v1", "CartPole-v1"])
 def test_a_few_choices_are_the_same_as_one_discrete_action(name):
     env = gym.wrappers.TransformAction(gym.make(name), lambda action: action % 2 + (name[0] == "F"), spaces.Discrete(6))
@@ -204,6 +213,7 @@ def test_a_few_choices_are_the_same_as_one_discrete_action(name):
     assert found.trusted == flat.trusted
 
 
+@pytest.mark.slow
 def test_many_choices_and_a_missing_one():
     setting = COVERED["8 switches"]
     result = evaluate(

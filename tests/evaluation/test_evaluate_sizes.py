@@ -31,6 +31,7 @@ def output_within(megabytes, code):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_evaluating_hundreds_of_actions_gives_the_value_in_little_memory():
     """Every step pays 1 and none terminates, so with a discount of 0.9 the value is 10."""
     code = """
@@ -46,6 +47,7 @@ def test_evaluating_hundreds_of_actions_gives_the_value_in_little_memory():
     assert float(output_within(1_000, code)) == pytest.approx(10, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_work_of_evaluating_grows_in_proportion_to_the_predictions():
     """Predictions are independent, so ten times as many need at most ten times the function calls."""
     rng, steps = np.random.default_rng(0), 20_000
@@ -79,6 +81,7 @@ def test_thousands_of_states_have_their_exact_values(mixes):
     assert result.trusted[0] and result.value[0] == pytest.approx(exact.mean())
 
 
+@pytest.mark.slow
 def test_predictions_that_are_fitted_in_groups_get_the_same_values(monkeypatch):
     log = offpol_agents.record(gym.make("CartPole-v1", max_episode_steps=10), 1500)
     predictions = offpol_gym.PredictionSet(3, [[0.4, 0.6], [0.5, 0.5], [0.6, 0.4]], discount=1)
@@ -88,6 +91,7 @@ def test_predictions_that_are_fitted_in_groups_get_the_same_values(monkeypatch):
     assert (apart.value == together.value).all() and apart.reasons == together.reasons
 
 
+@pytest.mark.slow(but=["np.full(600, 0.5)"])
 @pytest.mark.parametrize("probabilities", ["np.full(600, 0.5)", "None"])
 def test_frames_with_features_in_little_memory(probabilities):
     """Action 1 pays the first pixel's brightness, which the features hold."""

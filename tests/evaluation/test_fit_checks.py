@@ -51,6 +51,7 @@ def test_mass_on_a_bound_that_the_log_never_reaches():
     assert fitted.weights.item() == pytest.approx(clipped_value(0.5, 0.3, -1, 1), abs=0.03)
 
 
+@pytest.mark.slow(but=["300"])
 @pytest.mark.parametrize("steps", [100, 300, 3000])
 def test_right_probabilities_are_quiet(steps):
     """ρ is 8 on an eighth of the steps, so its mean is noisy."""

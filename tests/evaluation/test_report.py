@@ -98,6 +98,7 @@ def test_the_pictures_axes_have_the_columns_names(result):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("age", HOSTILE)
 
 
+@pytest.mark.slow
 def test_the_page_needs_neither_matplotlib_nor_the_other_extras(tmp_path):
     shop().to_csv(tmp_path / "shop.csv", index=False)
     code = """import sys

@@ -34,6 +34,7 @@ def table():
     return corridor(500).assign(behavior_prob=0.5)
 
 
+@pytest.mark.slow(but=["1-None"])
 @pytest.mark.parametrize("horizon", [None, 15])
 @pytest.mark.parametrize("files", [1, 7])
 def test_passes_give_what_memory_does(table, tmp_path, monkeypatch, files, horizon):
@@ -49,6 +50,7 @@ def test_passes_give_what_memory_does(table, tmp_path, monkeypatch, files, horiz
         assert_allclose(ends(streamed.estimates[name])[:, 0], ends(whole.estimates[name])[:, 0], atol=0.25 * width)
 
 
+@pytest.mark.slow(but=["table"])
 @pytest.mark.parametrize("kind", ["table", "own model", "no probabilities"])
 def test_a_cluster_gives_every_estimators_answer(table, client, tmp_path, monkeypatch, kind):
     monkeypatch.setattr(log_scan, "SAMPLE_ROWS", 6000)
@@ -66,6 +68,7 @@ def test_a_cluster_gives_every_estimators_answer(table, client, tmp_path, monkey
         assert_allclose(ends(on_cluster.estimates[name]), ends(estimates), rtol=1e-8)
 
 
+@pytest.mark.slow(but=["True"])
 @pytest.mark.parametrize("probabilities", [True, False])
 def test_a_cluster_with_continuous_actions(client, tmp_path, monkeypatch, probabilities):
     monkeypatch.setattr(log_scan, "SAMPLE_ROWS", 2000)
@@ -79,6 +82,7 @@ def test_a_cluster_with_continuous_actions(client, tmp_path, monkeypatch, probab
     assert_allclose(local.estimates["dr"].value, local.estimates["lstd"].value, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_one_long_episode_is_sampled_in_segments(monkeypatch):
     """It alternates between two states that pay 0 and 1 on average, so the first is worth 0.5 / (1 - 0.25)."""
     monkeypatch.setattr(log_scan, "SAMPLE_ROWS", 5000)

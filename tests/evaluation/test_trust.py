@@ -17,6 +17,7 @@ from offpol_gym import Prediction
 from helpers.known_logs import ALWAYS_1, CORRIDOR, FORWARD, clicks, corridor, one_step, right, two_loggers
 
 
+@pytest.mark.slow(but=["hidden graph-20"])
 @pytest.mark.parametrize(
     ("name", "runs"),
     [
@@ -32,6 +33,7 @@ def test_where_the_weights_suffice(name, runs):
     assert found.trusted >= 0.9 and found.trusted_and_wrong <= 0.15 and found.error <= 1.2 * found.weighted_error
 
 
+@pytest.mark.slow(but=["hidden graph, slippery, 20 columns-10"])
 @pytest.mark.parametrize(
     ("name", "runs"),
     [
@@ -66,6 +68,7 @@ def test_a_logger_that_changed_along_with_the_rewards(discrete):
     assert result.estimator == ["dr"] and not result.estimates["lstd"].trusted[0]
 
 
+@pytest.mark.slow
 def test_a_weak_hidden_state_passes_over_the_table():
     """An unseen ace biases a table by two standard errors, too little for the Markov test to be sure of."""
     found = trust_public.tally(held_out_tasks.HELD_OUT["blackjack, the ace hidden"], 40)
@@ -78,6 +81,7 @@ def test_blackjack_has_the_books_value():
     assert np.vecdot(task.action_values(target), target)[23] == pytest.approx(-0.27726, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_pole_without_its_speeds_is_not_markov():
     piece = next(record(gym.make("CartPole-v1"), 8000).pieces())
     prediction = Prediction("right", [0.2, 0.8])
@@ -99,6 +103,7 @@ def test_a_time_limit_that_was_logged_as_a_termination_is_a_hidden_state(blur):
     assert "not Markov" in " ".join(evaluate(log, FORWARD, estimator="lstd").reasons[0])
 
 
+@pytest.mark.slow
 def test_the_markov_test_seldom_rejects_a_markov_log():
     table = corridor(4000)
     results = [evaluate(read_log(rows), FORWARD) for _, rows in table.groupby(table.episode // 100)]
@@ -189,6 +194,7 @@ def stock(**more):
     return pd.DataFrame(columns | {"reward": rewards, "behavior_prob": np.where(in_stock, 0.5, 1.0)}), in_stock
 
 
+@pytest.mark.slow(but=["None-text"])
 @pytest.mark.parametrize("form", ["arrays", "text", "columns"])
 @pytest.mark.parametrize("probabilities", [None, False])
 def test_an_action_mask(form, probabilities, tmp_path):
@@ -208,6 +214,7 @@ def test_an_action_mask(form, probabilities, tmp_path):
     assert "unavailable, above all action 1, in 50%" in result.reasons[1][0]
 
 
+@pytest.mark.slow
 def test_a_mask_from_gymnasiums_step_is_about_the_next_state():
     env = gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3")
     masks = np.array([env.unwrapped.action_mask(state) for state in range(500)])

@@ -58,6 +58,7 @@ def test_a_state_number_is_not_taken_for_a_feature():
         Learner(TD, alpha=0.1).update(3, 4, cumulants=1, discounts=0.9, target_probs=1, behavior_prob=1)
 
 
+@pytest.mark.slow
 def test_cartpole_predictions_agree_with_rollouts():
     """How soon would the pole fall if always pushed left? Learned from random play."""
     falls = Prediction("left", [1, 0], cumulant=lambda step: step.terminated, discount=0.9)

@@ -88,6 +88,7 @@ def test_record_takes_the_steps_that_run_takes(space, behavior):
     assert_array_equal(whole(record(logged, 25, seed=3)).actions, shown.unwrapped.got)
 
 
+@pytest.mark.slow(but=["uniform"])
 @EACH_KIND
 def test_the_wrapper_and_minari_hold_what_record_returns(space, behavior, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
@@ -157,6 +158,7 @@ def test_the_command_records_a_box(tmp_path):
     assert_same(read_log(tmp_path / "log.csv"), record(gym.make("Pendulum-v1"), 20))
 
 
+@pytest.mark.slow(but=["TD3"])
 @pytest.mark.parametrize("algorithm", [SAC, TD3])
 def test_a_replay_buffer_gives_the_actions_that_the_env_got(algorithm):
     env, noise = Sink(SKEWED), NormalActionNoise(np.zeros(2), np.ones(2))

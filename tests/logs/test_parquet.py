@@ -28,6 +28,7 @@ def cartpole():
     return record(gym.make("CartPole-v1"), 300)
 
 
+@pytest.mark.slow(but=["3"])
 @pytest.mark.parametrize("seed", range(8))
 def test_episodes_are_followed_across_blocks_and_files(seed, tmp_path, monkeypatch):
     rng = np.random.default_rng(seed)
@@ -61,6 +62,7 @@ def test_pieces_are_no_longer_than_asked_and_small_files_are_joined(cartpole, tm
     assert whole(log).obs.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_rows(tmp_path, monkeypatch):
     """The hardest case: no next_obs, interleaved episodes that end with no flag, and one row group."""
     monkeypatch.setattr(parquet_file, "PIECE_ROWS", 8192)

@@ -39,6 +39,7 @@ def test_predictions_ignore_the_features_scale_and_signs_and_follow_the_cumulant
     assert_allclose(predictions[1] / pay, predictions[0], rtol=1e-7, atol=1e-9)
 
 
+@pytest.mark.slow(but=["0.9"])
 @pytest.mark.parametrize("lam", [0, 0.9])
 def test_it_converges_on_bairds_task(lam):
     table = sweep("baird", AutoTD, lam=lam, runs=10, steps=30_000, progress=False)
@@ -51,12 +52,14 @@ def test_with_a_feature_for_each_state_it_finds_the_true_values():
     assert errors[1] < errors[0] / 6  # sampling error alone would fall by 10
 
 
+@pytest.mark.slow(but=["Collision"])
 @pytest.mark.parametrize("name", ["Collision", "FourRooms"])
 def test_it_learns_faster_than_tuned_td_and_etd(name):
     areas = sweep(name, ["td", "etd", "autotd"], runs=10, progress=False).groupby("learner")["auc"].min()
     assert areas.idxmin() == "AutoTD"
 
 
+@pytest.mark.slow
 def test_a_horizon_follows_a_target_that_changes():
     """The mean cumulant goes from 1 to −1. A memory of 200 steps has forgotten the first, 1,500 steps later."""
     learners, rng = {horizon: Learner(AutoTD, horizon=horizon) for horizon in (None, 200)}, np.random.default_rng(0)
@@ -73,6 +76,7 @@ def test_nothing_to_learn_from_leaves_it_finite():
     assert learner.weights.tolist() == [[1, 2]]
 
 
+@pytest.mark.slow(but=["HighVarianceFourRooms"])
 @pytest.mark.filterwarnings("error::offpol_agents.study.NumPyFallbackWarning")
 @pytest.mark.parametrize("name", [*NAMES, "cliff"])
 def test_sweeps_are_compiled_and_agree_with_the_wrapper(name):

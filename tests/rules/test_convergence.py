@@ -14,6 +14,7 @@ from helpers.learners import ONLINE, arguments
 LEAST_SQUARES = [(agents.LSTD, "excursion"), (agents.LSETD, "emphatic"), (agents.LSAltTD, "alternative-life")]
 
 
+@pytest.mark.slow(but=["LSAltTD-alternative-life-0.9"])
 @pytest.mark.parametrize("lam", [0, 0.9])
 @pytest.mark.parametrize(("learner", "weighting"), LEAST_SQUARES)
 def test_least_squares_approaches_its_fixed_point(learner, weighting, lam):
@@ -25,12 +26,14 @@ def test_least_squares_approaches_its_fixed_point(learner, weighting, lam):
     assert_allclose(env.weights @ x.T, env.unwrapped.task.fixed_point(lam, weighting) @ x.T, atol=0.03)
 
 
+@pytest.mark.slow
 def test_lstd_finds_boyans_weights():
     env = agents.LSTD(make("Boyan"), lam=0.5)
     run(env, 10_000)
     assert_allclose(env.weights, [[-24, -16, -8, 0]], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:TD. prediction .return. is impossible")  # on its way there
 def test_on_baird_td_diverges_while_gtd_and_tdrc_do_not():
     td = agents.TD(make("Baird"), alpha=0.02)
@@ -68,6 +71,7 @@ VARIANTS = [(learner, {}) for learner in ONLINE] + [
 ]
 
 
+@pytest.mark.slow(but=["TDRC-{'weighting': 'emphatic'}"])
 @pytest.mark.parametrize(("learner", "given"), VARIANTS, ids=lambda value: str(getattr(value, "__name__", value)))
 def test_each_learner_approaches_its_own_fixed_point(learner, given):
     """The task's true values are replaced by the fixed point's, so the error is the distance from it."""

@@ -48,6 +48,7 @@ def test_a_file_brings_its_beta_or_the_lack_of_one(saved, own, tmp_path):
     assert_allclose(second.weights, first.weights)
 
 
+@pytest.mark.slow
 def test_sweeps_take_beta_only_when_it_is_given():
     for beta in (None, 0.3):
         env = LSETD(make("RandomWalk"), beta=beta)

@@ -34,6 +34,7 @@ def assert_same_weights(inner, outer):
     assert_allclose(outer.weights, inner.weights, atol=1e-12)
 
 
+@pytest.mark.slow(but=["VTrace-given4-TD-0-Collision-partial"])
 @pytest.mark.parametrize("correction", ["full", "partial"])
 @pytest.mark.parametrize("name", ["Collision", "FourRooms"])
 @pytest.mark.parametrize(
@@ -139,6 +140,7 @@ def test_steps_worked_by_hand(learner, given, steps, expected):
     assert_allclose(feed(Learner(learner, alpha=0.1, initial_weights=[1, 2], **given), [STEP] * steps), expected)
 
 
+@pytest.mark.slow(but=["ETD"])
 @pytest.mark.parametrize("learner", ONLINE)
 def test_placements_agree_on_policy_and_differ_off_it(learner):
     for name, same in (("Boyan", True), ("RandomWalk", False)):

@@ -50,6 +50,7 @@ def spread_out(state):
     return SparseVector(400 * active, 1000, TABLE[state, active])
 
 
+@pytest.mark.slow(but=["0.7-SAGA"])
 @both
 @pytest.mark.parametrize("lam", [0, 0.7])
 def test_a_constant_step_size_reaches_the_logs_lstd_solution(learner, lam):

@@ -68,6 +68,7 @@ def etd_by_hand(steps, alpha):
     return w
 
 
+@pytest.mark.slow(but=["GTD-gtd_by_hand-dense"])
 @pytest.mark.parametrize("width", [3, 1000], ids=["dense", "sparse"])
 @pytest.mark.parametrize(("learner", "by_hand"), [(GTD, gtd_by_hand), (ETD, etd_by_hand)])
 def test_the_papers_rules(learner, by_hand, width):
@@ -109,6 +110,7 @@ def test_the_fixed_point_is_that_of_the_lam_return(seed):
     assert_allclose(TD(TabularEnv(task), 0.1, by_sign, features=np.negative).fixed_point()[0], -expected)
 
 
+@pytest.mark.slow(but=["LSTD"])
 @pytest.mark.parametrize("learner", [LSTD, LSETD])
 def test_least_squares_reaches_the_fixed_point(learner):
     """A ring has no noise, so the only error is the first few steps' share, which halves as the run doubles."""

@@ -92,6 +92,7 @@ WRAPPERS = {
 }
 
 
+@pytest.mark.slow(but=["2-normalized-DQN"])
 @every_algorithm
 @pytest.mark.filterwarnings("ignore::offpol_agents.ImpossiblePredictionWarning")  # raw observations are poor features
 @pytest.mark.parametrize(("copies", "wrap"), [(1, "bare"), (3, "bare"), (2, "normalized"), (1, "stacked")])
@@ -198,6 +199,7 @@ def test_subprocess_envs_match_dummy_ones():
     assert callbacks[0].value_error() == callbacks[1].value_error()
 
 
+@pytest.mark.slow(but=["DQN"])
 @every_algorithm
 def test_training_is_unchanged(algorithm):
     models = [
@@ -207,6 +209,7 @@ def test_training_is_unchanged(algorithm):
     assert_array_equal(*(model.policy.parameters_to_vector() for model in models))
 
 
+@pytest.mark.slow
 @every_algorithm
 def test_frozen_lake_values_need_the_real_behavior(algorithm):
     """Each model starts out favouring action 1, which the uniform assumption then counts too often."""
@@ -261,6 +264,7 @@ def test_a_behavior_that_stops_exploring_is_noticed(algorithm):
     assert len(caught) == 1
 
 
+@pytest.mark.slow(but=["DQN"])
 @every_algorithm
 def test_policy_of_gives_the_frequencies_of_predict(algorithm):
     envs = VecNormalize(DummyVecEnv([short_cartpole]))

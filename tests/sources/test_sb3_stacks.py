@@ -146,6 +146,7 @@ def bandit(target=(0.2, 0.0, 0.8)):
     return ActionMasker(PredictionWrapper(Bandit(), [Prediction("p", target)]), lambda env: np.array([1, 0, 1]) > 0)
 
 
+@pytest.mark.slow(but=["MaskablePPO"])
 @pytest.mark.parametrize("algorithm", [TRPO, QRDQN, MaskablePPO, RecurrentPPO])
 def test_contrib_models_teach_the_targets_value(algorithm):
     """The value is 0.8 · 2. Taking any of these lopsided behaviours as uniform would give less than 1.2."""

@@ -187,6 +187,7 @@ def test_several_runs_and_honest_episodes_leave_the_fixed_point_alone():
     assert_allclose(env.fixed_point(), env.unwrapped.task.fixed_point())
 
 
+@pytest.mark.slow(but=["<lambda>-<lambda>-merges steps-SyncVectorEnv-AutoresetMode.NEXT_STEP"])
 @pytest.mark.parametrize("mode", [AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP])
 @pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
 @pytest.mark.parametrize(

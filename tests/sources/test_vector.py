@@ -30,6 +30,7 @@ def drive(envs, mode, steps=300):
             envs.reset(options={"reset_mask": terminations | truncations})
 
 
+@pytest.mark.slow(but=["short_lake-SyncVectorEnv-AutoresetMode.DISABLED"])
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("kind", [SyncVectorEnv, AsyncVectorEnv])
 @pytest.mark.parametrize("factory", [walk, short_lake])
@@ -61,6 +62,7 @@ class Feeds(gym.Wrapper):
         return result
 
 
+@pytest.mark.slow(but=["AutoresetMode.SAME_STEP"])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_copies_share_weights_but_not_traces(mode):
     fed = Learner(ETD, **GIVEN)

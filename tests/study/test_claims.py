@@ -60,6 +60,7 @@ NULLS = {
 }
 
 
+@pytest.mark.slow(but=["skewed against a constant"])
 @pytest.mark.parametrize("null", NULLS)
 def test_under_the_null_the_looks_together_miss_at_most_one_time_in_twenty(null):
     """The true ratio is 1, so any verdict but "undecided" is a miss. Unshared, three looks would miss over 10%."""

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import gymnasium as gym
+import pytest
 
 import offpol_agents
 import offpol_gym
@@ -18,6 +19,7 @@ from offpol_gym import Prediction, PredictionWrapper
 from helpers import python
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_summary(client, tmp_path):
     request = {"env": "fourrooms", "learners": ["td", "gtd"], "runs": 30, "progress": False}
     victim, killed = next(iter(client.run(os.getpid).values())), []
@@ -35,6 +37,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_summary(client, tmp_path):
     assert (tmp_path / "cluster" / "summary.csv").read_bytes() == (tmp_path / "here" / "summary.csv").read_bytes()
 
 
+@pytest.mark.slow
 def test_workers_need_none_of_the_users_files(client, tmp_path):
     (tmp_path / "my_helper.py").write_text("import numpy as np\ndef squash(v):\n    return np.tanh(v)\n")
     (tmp_path / "rule.py").write_text("""
@@ -89,6 +92,7 @@ def test_an_edit_in_a_subfolder_counts_as_other_code(tmp_path, monkeypatch):
     assert len(set(hashes)) == 3
 
 
+@pytest.mark.slow
 def test_workers_replay_recorded_runs_without_the_env(client, tmp_path):
     lock = threading.Lock()  # which can't be sent anywhere
 

@@ -114,6 +114,7 @@ class Noisy(Corridor):
         return self.source.random() - 0.5
 
 
+@pytest.mark.slow(but=["Random"])
 @pytest.mark.parametrize("kind", [None, np.random.default_rng, np.random.RandomState, random.Random])
 def test_every_generator_is_reseeded(kind):
     """A return is one uniform draw, so a mean of 25 has variance 1/300. The noise is estimated from 500 draws."""
@@ -201,6 +202,7 @@ class Skipping(gym.Wrapper):
         return result if result[2] else self.env.step(action)
 
 
+@pytest.mark.slow(but=["env12-merges steps"])
 @pytest.mark.parametrize(
     ("env", "message"),
     [

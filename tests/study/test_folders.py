@@ -27,6 +27,7 @@ def contents(folder):
     return {path: (path.read_bytes(), path.stat().st_mtime_ns) for path in folder.rglob("*") if path.is_file()}
 
 
+@pytest.mark.slow
 def test_the_summary_and_manifest(tmp_path):
     table = sweep("collision", runs=2, steps=100, out=tmp_path, progress=False)
     exact = ["alpha", "auc", "auc_stderr", "final", "final_stderr"]
@@ -105,6 +106,7 @@ def assert_resumes(folder, expected, capsys, monkeypatch):
     assert "left" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends signals")
 @pytest.mark.parametrize("how", ["SIGINT", "SIGKILL"])
 def test_resuming_after_a_signal(tmp_path, uninterrupted, how, capsys, monkeypatch):
@@ -132,6 +134,7 @@ def test_resuming_after_a_signal(tmp_path, uninterrupted, how, capsys, monkeypat
     assert_resumes(tmp_path, uninterrupted, capsys, monkeypatch)
 
 
+@pytest.mark.slow
 def test_resuming_after_a_full_disk(tmp_path, uninterrupted, capsys, monkeypatch):
     def fills_up(descriptor):
         if len(list(tmp_path.glob("parts/*.npz"))) >= 5:
@@ -146,6 +149,7 @@ def test_resuming_after_a_full_disk(tmp_path, uninterrupted, capsys, monkeypatch
     assert_resumes(tmp_path, uninterrupted, capsys, monkeypatch)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("squash", ["{}", "np.tanh({})"])
 def test_an_edited_rule_reuses_nothing(tmp_path, squash):
     (tmp_path / "rule.py").write_text(f"""

@@ -73,6 +73,7 @@ def test_a_collision_whose_retreat_ends_the_episode_is_not_taken_for_the_papers(
         study.sweep("collision", ["etd", "altlifetd", "gtd", "htd"], out=tmp_path / "terminate", **request)
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(tmp_path):
     name = '=1+1 <script>alert("x")</script> $\\bad$'
     study.sweep(
@@ -84,6 +85,7 @@ def test_users_text_stays_text(tmp_path):
     assert study.load_results(tmp_path).summary["env"][0] == name
 
 
+@pytest.mark.slow(but=["request_0"])
 @pytest.mark.parametrize(
     "request_", [{"learners": "lstd"}, {"learners": "td", "alpha": 100}, {"learners": "td", "alpha": 0}]
 )
@@ -132,12 +134,14 @@ def test_the_second_step_size_read_as_alpha_h(tmp_path):
     assert drawn["LSTD(0.9)"].get_ydata()[0] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_every_comparison_has_a_figure(tmp_path):
     study.sweep("collision", alpha=0.01, correction=["full", "partial"], runs=1, steps=9, out=tmp_path, progress=False)
     kinds = ["corrections", "proximal", "hybrid", "beta", "bootstrapping", "placement", "placement"]
     assert [spec.name.split("-")[1] for spec in figures.figure_specs(study.load_results(tmp_path))] == 2 * kinds
 
 
+@pytest.mark.slow
 def test_the_quick_study(tmp_path, capsys):
     assert main(["study", "--quick", "--out", str(tmp_path)]) == 0
     page = (tmp_path / "report.html").read_text()

@@ -91,11 +91,13 @@ def assert_wrappers_agree(learners, make_env, features, steps=150, **grid):
     assert set(table["learner"]) == set(by_name) and np.isfinite(table["final"]).all()
 
 
+@pytest.mark.slow
 def test_a_wrapper_replays_any_point_on_tiles():
     grid = {"alpha": [0.002, 0.01], "lam": 0.6, "zeta": 0.6, "eta": 0.5, "beta": 0.5, "psi_0": 1.5, "psi_max": 3}
     assert_wrappers_agree(LEARNERS, car, agents.TileCoder(car().observation_space, 8, 12), **grid)
 
 
+@pytest.mark.slow(but=["dense"])
 @pytest.mark.filterwarnings("ignore:.*(NumPy|every feature)")
 @pytest.mark.parametrize("features", [None, TILES], ids=["dense", "sparse"])
 def test_a_wrapper_replays_users_rules_and_columns_that_differ(features):
@@ -104,6 +106,7 @@ def test_a_wrapper_replays_users_rules_and_columns_that_differ(features):
     assert_wrappers_agree(learners, car, features, eta=1, **grid)
 
 
+@pytest.mark.slow
 def test_each_bin_holds_the_error_before_its_middle_step(tmp_path):
     """Terminations too, one-hot features, and fresh seeds."""
     sizes = RolloutError(states=30, rollouts=2)
@@ -119,12 +122,14 @@ def test_each_bin_holds_the_error_before_its_middle_step(tmp_path):
     assert results.summary.loc[0, "final"] == pytest.approx(results.curve(0)["mean"][-2:].mean())
 
 
+@pytest.mark.slow
 def test_a_setting_that_diverges_leaves_the_others_alone():
     both, alone = (sweep(car, "TDRC", features=TILES, alpha=alpha, lam=0.5, eta=1) for alpha in ([0.01, 8], 0.01))
     assert both["diverged"].tolist() == [0, 1] and both.loc[1, "auc"] == both.loc[1, "final"] == math.inf
     assert both.loc[0, "auc"] == pytest.approx(alone.loc[0, "auc"], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_frozen_lake_agrees_with_the_exact_sweep():
     """The cumulant is 1, so that values are not decided by one rare state. The two sweeps draw other steps."""
     exact = task_from_toy_text("FrozenLake-v1", TARGET, behavior=BEHAVIOR)
@@ -226,6 +231,7 @@ def test_misuse_is_refused(given, message):
         sweep(**{"env": goal_lake(), **given})
 
 
+@pytest.mark.slow
 def test_a_run_is_recorded_once_and_a_folder_resumes(tmp_path, monkeypatch):
     request = {"learners": ["TD", "ETD"], "alpha": [0.1, 0.01], "lam": 0, "runs": 3, "steps": 120}
     seeds, record, merge = [], recording.record, execution._merge
@@ -249,6 +255,7 @@ def test_a_run_is_recorded_once_and_a_folder_resumes(tmp_path, monkeypatch):
     assert_frame_equal(study.load_results(tmp_path / "parts").summary, whole)
 
 
+@pytest.mark.slow
 def test_an_edit_is_another_request_even_where_no_sampled_step_shows_it(tmp_path):
     calls = []
 
@@ -271,6 +278,7 @@ def test_an_edit_is_another_request_even_where_no_sampled_step_shows_it(tmp_path
             request(**edit)
 
 
+@pytest.mark.slow(but=["exact"])
 @pytest.mark.parametrize("env", ["boyan", goal_lake(cumulant=1)], ids=["exact", "rollouts"])
 def test_a_learner_with_no_step_size_is_ranked_rerun_and_drawn(env, tmp_path):
     metric = "value_error" if env == "boyan" else SMALL

@@ -51,12 +51,14 @@ class OwnLimit(gym.Wrapper):
         return obs, reward, terminated, self.age == 700, info
 
 
+@pytest.mark.slow
 def test_harmless_wrappers_are_accepted():
     env = Passes(Monitor(wrappers.RecordEpisodeStatistics(make("Collision", max_episode_steps=4))))
     assert auc(env) == replayed(make("Collision", max_episode_steps=4))
     assert env.get_wrapper_attr("total_steps") == 0
 
 
+@pytest.mark.slow(but=["StickyAction-<lambda>"])
 @pytest.mark.parametrize(
     ("name", "env"),
     [

@@ -47,6 +47,7 @@ def test_bars_are_as_tall_as_their_values():
     assert abs(np.unique(heights[heights > 0]) - 212 * np.arange(1, 9) / 8).max() <= 1
 
 
+@pytest.mark.slow(but=["HighVarianceFourRooms"])
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.filterwarnings("ignore::offpol_agents.DivergenceWarning")
 def test_every_stage_of_divergence_can_be_drawn(name):
@@ -57,6 +58,7 @@ def test_every_stage_of_divergence_can_be_drawn(name):
     assert env.learner.diverged and env.progress().errors[-1][1] == np.inf
 
 
+@pytest.mark.slow
 def test_rendering_changes_nothing_and_keeps_little():
     watched, plain = ShowLearning(LSTD(make("Collision"))), LSTD(make("Collision"))
     recorded = gym.wrappers.RenderCollection(watched)

@@ -25,6 +25,7 @@ from helpers.learners import arguments
 every_learner = pytest.mark.parametrize("learner", LEARNERS)
 
 
+@pytest.mark.slow(but=["GTD"])
 @every_learner
 @pytest.mark.filterwarnings("error", "ignore:.*is different from the unwrapped")
 def test_check_env(learner):
@@ -35,6 +36,7 @@ def test_check_env(learner):
         env.step(1)
 
 
+@pytest.mark.slow(but=["deepcopy-ETDBeta"])
 @every_learner
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
 def test_a_copy_continues_identically(learner, clone):
@@ -145,6 +147,7 @@ def test_no_error_is_reported_against_the_wrong_task():
             env.value_error()
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow():
     env, rng = GTD(make("FourRooms"), alpha=2**-10, lam=0.9), np.random.default_rng(0)
     info = play(env, env.reset(seed=0)[1], 5000, rng)
@@ -225,6 +228,7 @@ def test_a_bad_transition_raises_before_any_weight_changes(key, change):
     assert env.learner.steps == 200
 
 
+@pytest.mark.slow(but=["2-ProximalGTD2"])
 @pytest.mark.parametrize("learner", [TD, agents.ProximalGTD2, agents.HTD])
 @pytest.mark.parametrize("alpha", [2, 1e300])
 def test_divergence_is_one_warning_and_an_infinite_error(learner, alpha):
