@@ -2,8 +2,9 @@
 
 import copy
 import math
+import re
 import sys
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
@@ -29,6 +30,7 @@ UNLOGGED_INFO_KEYS = {
     "terminal_observation",
     "TimeLimit.truncated",
 }
+_SURROGATE = re.compile("[\\ud800-\\udfff]")  # Python's strings may hold these, but UTF-8 can't
 
 
 class _OpenEpisode(NamedTuple):
@@ -52,6 +54,24 @@ class _Step(NamedTuple):
     info: dict[str, InfoValue]
 
 
+class _InfoKind(NamedTuple):
+    """What all the values in a column must share."""
+
+    is_text: bool
+    shape: tuple[int, ...]
+
+    @classmethod
+    def of(cls, value: InfoValue) -> "_InfoKind":
+        return cls(isinstance(value, str), getattr(value, "shape", ()))
+
+
+class UnloggableStep(NamedTuple):
+    """A step that no log can hold."""
+
+    reason: str
+    fields: dict[str, object]
+
+
 class StepBuffer:
     """A buffer of the steps of one or more envs. Call `begin` when an episode starts, and `add` after each step.
 
@@ -64,13 +84,14 @@ class StepBuffer:
     def __init__(
         self, observation_space: spaces.Space[Any], action_space: spaces.Space[Any], info: InfoKeys = True
     ) -> None:
-        values.observation_shape(observation_space)  # refuses a space that a log can't hold
+        self._observation_shape = values.observation_shape(observation_space)  # refuses a space that a log can't hold
         self.actions = actions_of(action_space)
         self.space_info = SpaceInfo(observation_space, action_space)
         self._info_keys = info_keys(info)
         self._steps: list[_Step] = []
         self._open_episodes: dict[int, _OpenEpisode] = {}  # by the env's index
         self._num_episodes = 0
+        self._info_kinds: dict[str, _InfoKind] = {}  # of the keys that were asked for by name, as first seen
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -130,6 +151,35 @@ class StepBuffer:
                 elif self._info_keys is not None and value is not None:
                     raise ValueError(f"info[{key!r}] must be a number, a word or an array to be logged: {value!r:.80}")
         return kept
+
+    def unloggable_steps(self) -> dict[int, UnloggableStep]:
+        """Find the buffered steps that could not be written, or not be read again, by their place in the buffer."""
+        reasons = {index: self._why_unloggable(step) for index, step in enumerate(self._steps)}
+        return {
+            index: UnloggableStep(reason, self._steps[index]._asdict()) for index, reason in reasons.items() if reason
+        }
+
+    def remove(self, indices: Container[int]) -> None:
+        """Forget the buffered steps at these places."""
+        self._steps = [step for index, step in enumerate(self._steps) if index not in indices]
+
+    def _why_unloggable(self, step: _Step) -> str | None:
+        space = self.space_info.observation_space
+        for obs in (step.obs, step.next_obs):
+            if obs.shape != self._observation_shape:
+                return f"an observation has shape {obs.shape}, unlike {space}"
+            if obs.dtype.kind not in "biuf" or (obs.dtype.kind == "f" and not np.isfinite(obs).all()):
+                return "an observation holds something other than finite numbers"
+            if isinstance(space, spaces.Discrete) and (obs % 1 or not space.start <= obs < space.start + space.n):
+                return f"the observation {obs} is not in {space}"
+        for key, value in step.info.items():
+            if isinstance(value, str) and _SURROGATE.search(value):
+                return f"info[{key!r}] is not valid Unicode"
+            if self._info_keys is not None:
+                kind = _InfoKind.of(value)
+                if self._info_kinds.setdefault(key, kind) != kind:
+                    return f"info[{key!r}] must keep one shape and kind to be logged"
+        return None
 
     def to_piece(self) -> Piece:
         """Return the buffered steps, unchecked. An episode that is under way, or was abandoned, ends with no flag."""
@@ -221,7 +271,7 @@ def _loggable_value(value: object) -> InfoValue | None:
 def _stack(entries: list[InfoValue | None]) -> Column | None:
     """Stack one key's values, with NaN or "" at the steps that lack it. Mixed shapes or kinds give None."""
     present = [entry for entry in entries if entry is not None]
-    kinds = {(isinstance(entry, str), getattr(entry, "shape", ())) for entry in present}
+    kinds = set(map(_InfoKind.of, present))
     if len(kinds) > 1:
         return None
     filler = "" if isinstance(present[0], str) else np.full(np.shape(present[0]), np.nan)
