@@ -30,7 +30,7 @@ def minari_collector(env: gym.Env[Any, Any], behavior: StatedBehavior = None, **
     Returns:
         The `minari.DataCollector`. Step it as you would the env, and then call its `create_dataset`.
     """
-    extras.require("logs")
+    extras.require("logs", only=("h5py", "minari", "pandas", "pyarrow"))
     import minari
 
     require_single_env(env)

@@ -5,7 +5,7 @@ import importlib.util
 _MODULES = {
     "study": ("filelock", "matplotlib", "numba", "pandas", "psutil"),
     "sb3": ("stable_baselines3",),
-    "logs": ("h5py", "minari", "pandas", "pyarrow"),
+    "logs": ("defusedxml", "h5py", "minari", "openpyxl", "pandas", "pyarrow"),
     "cluster": ("distributed",),
 }
 

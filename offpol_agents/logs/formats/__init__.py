@@ -4,5 +4,10 @@
 `schema/` then decodes into rows, and `episodes/` links into transitions. A source that already holds transitions,
 such as a replay buffer, is opened as a `Log` directly.
 
-`csv_header_row.py` and `text_files.py` are not formats. They serve the CSV reader, `csv_file.py`.
+The other files are not formats, and serve those that are:
+
+- `files.py` lets a path and an open file be read alike, and `text_files.py` decompresses and decodes either.
+- `csv_header_row.py` finds the row of column names, in a CSV file or a worksheet.
+- `folders.py` lists a folder's files, with `delta_log.py`, and `row_order.py` warns where their order is in doubt.
+- `arrow_types.py`, `pandas_metadata.py` and `python_cells.py` give plain Arrow columns for what libraries store.
 """

@@ -5,7 +5,7 @@ The cells are turned into numbers later, once the role of each column is known.
 """
 
 import re
-from pathlib import Path
+from collections.abc import Mapping
 
 import numpy as np
 import pyarrow as pa
@@ -13,8 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from offpol_agents.logs import checksums
-from offpol_agents.logs.formats import text_files
+from offpol_agents.logs.formats import files, text_files
 from offpol_agents.logs.formats.csv_header_row import HeaderRow, find_header_row, split_line
+from offpol_agents.logs.formats.files import File
 from offpol_agents.logs.messages import warn
 from offpol_agents.logs.options import ColumnChoice, ReadOptions
 from offpol_agents.logs.origin import Origin
@@ -37,16 +38,31 @@ class CsvFormat:
     description = "the path of a CSV file"
 
     def matches(self, source: object) -> bool:
-        return isinstance(source, Path) and not source.is_dir()
+        return files.is_file(source)
 
-    def open(self, source: Path, options: ReadOptions) -> list[TableSource]:
-        table, is_as_we_wrote = _read_table(source, options)
-        if options.verify and is_as_we_wrote:
-            _verify_checksum(table)
-        return [table]
+    def open(self, source: File, options: ReadOptions) -> list[TableSource]:
+        return [read_table(source, options, partition={})]
 
 
-def _read_table(path: Path, options: ReadOptions) -> tuple[InMemoryTable, bool]:
+class NoRowsError(ValueError):
+    """A file has a header row, and nothing below it."""
+
+
+def read_table(path: File, options: ReadOptions, partition: Mapping[str, str | None]) -> InMemoryTable:
+    """Read a CSV file.
+
+    Args:
+        path: the file.
+        options: the arguments of `read_log`.
+        partition: columns that the names of the file's folders stand for, each with its one value.
+    """
+    table, is_as_we_wrote = _read_table(path, options, partition)
+    if options.verify and is_as_we_wrote:
+        _verify_checksum(table)
+    return table
+
+
+def _read_table(path: File, options: ReadOptions, partition: Mapping[str, str | None]) -> tuple[InMemoryTable, bool]:
     """Return the file's table, and whether it seems that we wrote the file, and no other program has rewritten it."""
     text, encoding_is_guess = text_files.read_text(path, options.encoding)
     lines = re.sub(r"\r+\n|\r", "\n", text).split("\n", _MAX_TITLE_LINES)  # the last entry is the rest of the file
@@ -60,14 +76,25 @@ def _read_table(path: Path, options: ReadOptions) -> tuple[InMemoryTable, bool]:
     decimal_mark = number_parsing.infer_decimal_mark(columns, options.decimal, header_row.separator)
     block = Block(cells, Origin(str(path), row_numbers=row_numbers), decimal_mark)
     _refuse_unclosed_quotes(block, header_row.separator)
+    if partition:
+        block = _with_partition(block, partition)
     names_and_first_row = "".join(lines[header_row.line : header_row.line + 2])
     return table_source.from_block(block, all_text=True), bool(_AS_WE_WROTE.search(names_and_first_row))
 
 
-def _parse_cells(body: str, header_row: HeaderRow, path: Path) -> tuple[pa.Table, Column]:
+def _with_partition(block: Block, partition: Mapping[str, str | None]) -> Block:
+    block = block.without_empty_rows(column_roles.ColumnNames(block.table.column_names, block.origin.name).all)
+    table = block.table
+    for key, value in partition.items():
+        if key not in table.column_names:
+            table = table.append_column(key, pa.repeat(value or "", table.num_rows))
+    return block._replace(table=table)
+
+
+def _parse_cells(body: str, header_row: HeaderRow, path: File) -> tuple[pa.Table, Column]:
     """Return the cells below the header row as text, and each row's number as a spreadsheet would show it."""
     if not body.strip():
-        raise ValueError(f"{path} has a header, and no rows below it")
+        raise NoRowsError(f"{path} has a header, and no rows below it")
     separator = header_row.separator
     body = _without_padding(body, separator)
     names = _column_names(body, header_row)
@@ -130,7 +157,7 @@ def _column_names(body: str, header_row: HeaderRow) -> list[str]:
     return names
 
 
-def _ragged_row_error(row: pyarrow.csv.InvalidRow, names: list[str], header_row: HeaderRow, path: Path) -> ValueError:
+def _ragged_row_error(row: pyarrow.csv.InvalidRow, names: list[str], header_row: HeaderRow, path: File) -> ValueError:
     if row.actual_columns < len(names):
         problem = f"it ends before column {names[row.actual_columns]!r}"
     else:
@@ -151,7 +178,7 @@ def _refuse_unclosed_quotes(block: Block, separator: str) -> None:
             block.origin.refuse(number_parsing.matches(text, whole_row), name, text, "one cell. Is a quote left open?")
 
 
-def _warn_of_encoding(lines: list[str], header_row: HeaderRow, path: Path) -> None:
+def _warn_of_encoding(lines: list[str], header_row: HeaderRow, path: File) -> None:
     """Warn if the guessed encoding matters. ASCII reads the same in any code page, and a title is not used."""
     text = "\n".join(lines[header_row.line :])
     non_ascii = re.search(r"\w{0,20}[^\x00-\x7f\xa0]\w{0,20}", text)

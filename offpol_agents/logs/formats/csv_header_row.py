@@ -2,9 +2,9 @@
 
 import csv
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
+from offpol_agents.logs.formats.files import File
 from offpol_agents.logs.schema import categories, column_roles
 
 _SEPARATORS = (",", ";", "\t", "|")
@@ -26,7 +26,7 @@ class _Score(NamedTuple):
     cells: int  # counted only if it has no expected name
 
 
-def find_header_row(lines: list[str], expected_names: set[str], sep: str | None, path: Path) -> HeaderRow:
+def find_header_row(lines: list[str], expected_names: set[str], sep: str | None, path: File) -> HeaderRow:
     """Return the line with the most expected names, or, if none has any, the one with the most cells.
 
     Args:

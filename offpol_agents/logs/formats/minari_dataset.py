@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from minari import EpisodeData, MinariDataset
 
 _BYTES_PER_NUMBER = 48  # the memory to allow, over all the copies that are made
+_ARROW_BATCH_ROWS = 2**15
 _SCALARS_PER_STEP = 3  # the reward and the two flags
 
 
@@ -69,7 +71,7 @@ def _data_folder(path: Path) -> Path | None:
 
 
 def _open_folder(path: Path) -> MinariDataset:
-    extras.require("logs")
+    extras.require("logs", only=("h5py", "minari", "pandas", "pyarrow"))
     import minari
     from minari.dataset.minari_storage import MinariStorage
 
@@ -88,7 +90,7 @@ def _load(source: Path | MinariDataset) -> tuple[MinariDataset, list[EpisodeData
         obs_shape = values.observation_shape(dataset.observation_space)
         numbers_per_step = int(np.prod(obs_shape) + np.prod(dataset.action_space.shape)) + _SCALARS_PER_STEP
         memory_limit.require(_BYTES_PER_NUMBER * int(dataset.total_steps) * numbers_per_step, "this Minari dataset")
-        episodes = [episode for episode in dataset.iterate_episodes() if len(episode.rewards)]
+        episodes = [episode for episode in _episodes(dataset) if len(episode.rewards)]
     except (OSError, KeyError, AssertionError) as error:
         raise ValueError(f"the Minari dataset {source} is damaged: {error!r:.200}") from None
     steps = sum(len(episode.rewards) for episode in episodes)
@@ -96,6 +98,44 @@ def _load(source: Path | MinariDataset) -> tuple[MinariDataset, list[EpisodeData
         raise ValueError(f"the Minari dataset should hold {dataset.total_steps:,} steps, and Minari gives {steps:,}")
     _warn_of_lossy_images(dataset)
     return dataset, episodes
+
+
+def _episodes(dataset: MinariDataset) -> Iterator[EpisodeData]:
+    """Yield the episodes. Minari takes each batch of Arrow rows for an episode, so it can't read a longer one."""
+    if dataset.storage.FORMAT in ("arrow", "parquet") and dataset.total_steps >= _ARROW_BATCH_ROWS:
+        lengths = [entry["total_steps"] for entry in dataset.storage.get_episode_metadata(dataset.episode_indices)]
+        if max(lengths) >= _ARROW_BATCH_ROWS:
+            return (_whole_arrow_episode(dataset, int(index)) for index in dataset.episode_indices)
+    return dataset.iterate_episodes()
+
+
+def _whole_arrow_episode(dataset: MinariDataset, index: int) -> EpisodeData:
+    import pyarrow.dataset
+    from minari import EpisodeData
+
+    # These are private, and Minari has no other way to decode rows that it did not read itself.
+    from minari.dataset._storages.arrow_storage import _decode_info, _decode_space
+
+    storage = dataset.storage
+    folder = Path(storage.data_path) / str(index)
+    table = pyarrow.dataset.dataset(folder, format=storage.FORMAT, ignore_prefixes=["_", ".", "metadata"]).to_table()
+    columns = {name: table[name].combine_chunks() for name in table.column_names}
+    # The last row holds the final observation, and padding.
+    terminations = np.asarray(columns["terminations"])[:-1]
+    truncations = np.asarray(columns["truncations"])[:-1]
+    if (terminations | truncations)[:-1].any():
+        raise ValueError(
+            f"episode {index} of the Minari dataset ends before its last row, so its rows are out of order"
+        )
+    return EpisodeData(
+        id=index,
+        observations=_decode_space(dataset.observation_space, columns["observations"], storage.jpeg_encoding),
+        actions=_decode_space(dataset.action_space, columns["actions"][:-1], storage.jpeg_encoding),
+        rewards=np.asarray(columns["rewards"])[:-1],
+        terminations=terminations,
+        truncations=truncations,
+        infos=_decode_info(columns["infos"]) if "infos" in columns else {},
+    )
 
 
 def _warn_of_lossy_images(dataset: MinariDataset) -> None:
@@ -164,4 +204,12 @@ def _flatten(infos: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
         if isinstance(value, Mapping):
             yield from _flatten(value, f"{prefix}{key}.")
         else:
-            yield prefix + key, np.asarray(value)
+            yield prefix + key, _with_words_as_text(np.asarray(value))
+
+
+def _with_words_as_text(column: Column) -> Column:
+    """Decode the words that HDF5 gives back as bytes, which would never equal a string."""
+    if column.dtype.kind in "OS" and column.size and all(isinstance(cell, bytes) for cell in column.flat):
+        with contextlib.suppress(UnicodeDecodeError):
+            return np.array([cell.decode() for cell in column.flat]).reshape(column.shape)
+    return column

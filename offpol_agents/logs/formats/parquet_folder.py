@@ -1,15 +1,11 @@
-"""Read a log from a folder of Parquet files, such as `LogWrapper`, Spark and Dask write."""
+"""Read a log from a folder of Parquet files, such as `LogWrapper`, Spark, Dask and Delta Lake write."""
 
-import os
-import re
-from collections.abc import Iterator
 from pathlib import Path
-from urllib.parse import unquote
 
+from offpol_agents.logs.formats import folders, row_order
 from offpol_agents.logs.formats.parquet_file import ParquetTable, is_parquet
 from offpol_agents.logs.messages import warn
 from offpol_agents.logs.options import ReadOptions
-from offpol_agents.logs.schema import column_roles
 
 
 class ParquetFolderFormat:
@@ -21,43 +17,23 @@ class ParquetFolderFormat:
         return isinstance(source, Path) and source.is_dir()
 
     def open(self, source: Path, options: ReadOptions) -> list[ParquetTable]:
-        files = sorted(_visible_files(source), key=lambda path: [_natural_sort_key(part) for part in path.parts])
-        parquet_files = [path for path in files if is_parquet(path)]
-        if not parquet_files:
-            raise ValueError(f"{source} holds no Parquet files, and is not a Minari dataset")
-        csv_files = [path for path in files if {".csv", ".tsv"} & set(path.suffixes)]
+        all_files = folders.list_files(source)
+        files = [file for file in all_files if is_parquet(file.path)]
+        if not files:
+            raise ValueError(f"{source} holds no Parquet files and no CSV files, and is not a Minari dataset")
+        csv_files = [file.path for file in all_files if {".csv", ".tsv"} & set(file.path.suffixes)]
         if csv_files:
             warn(
                 f"only the Parquet files in {source} are read, and so {csv_files[0].name} is not", changes_values=False
             )
-        tables = [ParquetTable(path, options, _partition(path.relative_to(source))) for path in parquet_files]
+        folders.refuse_split_steps(files)
+        tables = [ParquetTable(file.path, options) for file in files]
+        stated_types = files[0].delta.partition_types if files[0].delta else tables[0].partition_types
+        for table, partition in zip(tables, folders.typed_partitions(files, stated_types), strict=True):
+            table.add_partition(partition)
         _check_part_numbers(tables)
+        row_order.check(tables, files, options)
         return tables
-
-
-def _visible_files(folder: Path) -> Iterator[Path]:
-    """Walk a folder. Names that begin with . or _ are skipped: they are unfinished, or Spark's and Dask's metadata."""
-    with os.scandir(folder) as entries:
-        paths = [Path(entry.path) for entry in entries if not entry.name.startswith((".", "_"))]
-    for path in paths:
-        if path.is_dir():
-            yield from _visible_files(path)
-        else:
-            yield path
-
-
-def _natural_sort_key(name: str) -> list[str | int]:
-    # The split gives text at even indices, and runs of digits at odd ones.
-    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", name))]
-
-
-def _partition(path: Path) -> dict[str, str]:
-    """Return a file's Hive partition: a folder named episode=3 stands for a column that its files lack."""
-    pairs = [part.split("=", 1) for part in path.parent.parts if "=" in part]
-    for key, _ in pairs:
-        if column_roles.is_reserved(key) and column_roles.normalize(key) != "episode":
-            raise ValueError(f"{path} is in a folder split by {key!r}, which loses the order of the steps")
-    return {unquote(key): unquote(value) for key, value in pairs}
 
 
 def _check_part_numbers(tables: list[ParquetTable]) -> None:

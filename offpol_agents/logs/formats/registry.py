@@ -17,12 +17,34 @@ def formats() -> Iterator[Format[Any]]:
     yield minari_dataset.MinariFormat()
 
     extras.require("logs", only=("pandas", "pyarrow"))
-    from offpol_agents.logs.formats import arrow_table, csv_file, dataframe, parquet_file, parquet_folder
+    from offpol_agents.logs.formats import (
+        array_dict,
+        arrow_table,
+        csv_file,
+        csv_folder,
+        dataframe,
+        excel_file,
+        feather_file,
+        hdf5_file,
+        json_file,
+        npz_file,
+        open_file,
+        parquet_file,
+        parquet_folder,
+    )
 
     yield dataframe.DataFrameFormat()
     yield arrow_table.ArrowTableFormat()
+    yield array_dict.ArrayDictFormat()
+    yield open_file.OpenFileFormat(format_of)
+    yield csv_folder.CsvFolderFormat()
     yield parquet_folder.ParquetFolderFormat()  # matches any folder, so other kinds of folder go above it
     yield parquet_file.ParquetFormat()
+    yield feather_file.FeatherFormat()
+    yield hdf5_file.Hdf5Format()
+    yield npz_file.NpzFormat()
+    yield excel_file.ExcelFormat()
+    yield json_file.JsonFormat()
     yield csv_file.CsvFormat()  # matches any file, so other kinds of file go above it
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from gymnasium import spaces
@@ -58,7 +58,7 @@ def _read(buffer: ReplayBuffer, action_names: list[str] | None) -> Log:
     actions = _unroll(buffer.actions, slots, buffer.action_space.shape or ())
     if isinstance(buffer.action_space, spaces.Box):
         actions = _unscale(actions, buffer.action_space)
-    _warn_of_lost_information(buffer, done)
+    _warn_of_lost_information(buffer, done, timeout)
     return Log(
         obs=obs,
         actions=actions,
@@ -98,17 +98,39 @@ def _unscale(scaled: Column, box: spaces.Box) -> Column:
     return np.where(scaled >= 1, box.high, actions.clip(box.low, box.high))  # low + width may round to beside high
 
 
-def _warn_of_lost_information(buffer: ReplayBuffer, done: Column) -> None:
+def _warn_of_lost_information(buffer: ReplayBuffer, done: Column, timeout: Column) -> None:
     if done.any() and not buffer.handle_timeout_termination:
         warn(
             "the replay buffer has handle_timeout_termination=False, so it can't tell a time limit from a termination. "
             "Every ending is taken for a termination, which is wrong if the env has a time limit",
             changes_values=True,
         )
-    if buffer.full and (buffer.pos or buffer.optimize_memory_usage):
+    if buffer.full:
+        # Back at its first slot, a ring may have gone round once or many times.
+        has = "has" if buffer.pos or buffer.optimize_memory_usage else "is full, and may have"
         warn(
-            "the replay buffer has overwritten its oldest steps, so each env's first episode in the log starts midway, "
-            "and that state counts among the episode starts",
+            f"the replay buffer {has} overwritten its oldest steps, so each env's first episode in the log starts "
+            "midway, and that state counts among the episode starts",
             changes_values=False,
             false_starts=buffer.n_envs,
         )
+    if _normalizing_would_corrupt(buffer.observation_space) and (done & timeout).any():
+        warn(
+            "the replay buffer holds observations that are integers. If it was filled under VecNormalize, "
+            "Stable-Baselines3 has corrupted the observation at each time limit, and the buffer can't show that. "
+            "Record with sb3.LogCallback; or, if there was no VecNormalize, pass the buffer's arrays to Log(...)",
+            changes_values=True,
+        )
+
+
+def _normalizing_would_corrupt(space: spaces.Space[Any]) -> bool:
+    """Return whether a normalized final observation would be cast to integers before it is converted back.
+
+    `VecNormalize` takes only a `Box`, and it replaces a space of images with one of floats.
+    """
+    if not isinstance(space, spaces.Box) or np.issubdtype(space.dtype, np.floating):
+        return False
+    is_image = (
+        len(space.shape) == 3 and space.dtype == np.uint8 and (space.low == 0).all() and (space.high == 255).all()
+    )
+    return not is_image
