@@ -12,7 +12,7 @@ import gymnasium
 
 from offpol_gym.distributions import Bernoulli, Distribution, Gaussian, MultiCategorical
 from offpol_gym.env import TabularEnv
-from offpol_gym.predictions import Prediction, PredictionSet, PredictionWrapper, Step
+from offpol_gym.predictions import Batched, Columns, Prediction, PredictionSet, PredictionWrapper, Step
 from offpol_gym.quadratic.task import LinearQuadraticTask
 from offpol_gym.tabular.task import TabularTask
 from offpol_gym.tasks import BUILDERS
@@ -23,7 +23,9 @@ __version__ = "0.1.0"
 __all__ = [
     "ALL_ENV_IDS",
     "ENV_IDS",
+    "Batched",
     "Bernoulli",
+    "Columns",
     "Distribution",
     "Gaussian",
     "LinearQuadraticTask",

@@ -17,7 +17,8 @@ from offpol_agents.diagnostics.ratios import RatioMonitor
 from offpol_agents.features import Encoder, OneHot, Vector
 from offpol_gym.checks import Array
 from offpol_gym.distributions import log_space
-from offpol_gym.predictions import Prediction, PredictionSet
+from offpol_gym.predictions import Batched, Prediction, PredictionSet
+from offpol_gym.predictions.codes import codes_for
 from offpol_gym.predictions.logged_steps import ArrayGVFs, DiscreteGVFs, GVFs, Steps
 
 Predictions = Prediction | PredictionSet | Sequence[Prediction | PredictionSet]
@@ -37,6 +38,8 @@ class LogLike(Protocol):
     def observation_shape(self) -> tuple[int, ...]: ...
     @property
     def observation_names(self) -> tuple[str, ...] | None: ...
+    @property
+    def observation_columns(self) -> tuple[str, ...]: ...
     @property
     def discrete_actions(self) -> bool: ...
     @property
@@ -124,6 +127,8 @@ def _encoder_for(problem: PredictionProblem, log: LogLike) -> Encoder:
         encoder = Encoder(encoder.one_hot or _one_hot(log))
     encoder.space = log.observation_space
     encoder.shape = log.observation_shape
+    if log.observation_names:  # so that `predict` gives the features a code too
+        encoder.codes |= codes_for("observation", log.observation_names, int(log.observation_space.start))
     return encoder
 
 
@@ -155,18 +160,19 @@ def _transitions(
         piece = batch.piece
         observations = gvfs.as_given(batch.observations)
         rows = zip(batch.obs_index, batch.next_obs_index, piece.episode.tolist(), strict=True)
-        for row, (obs_index, next_obs_index, episode) in enumerate(rows):
-            terminated = bool(piece.terminated[row])
-            obs = observations[obs_index]
-            next_obs = None if terminated else observations[next_obs_index]
-            step_signals = problem.with_lams(_signals(gvfs, batch, row), obs, next_obs)
-            x = encoder(obs, None if problem.shape is None else problem.shape[1])
-            x_next = None if terminated else encoder(next_obs, x.size)
-            if problem.shape is None:
-                problem.set_shape(sink, len(gvfs.names), x.size)
-            problem.encoder = encoder
-            problem.names = gvfs.names
-            yield episode, x, x_next, step_signals, terminated or bool(piece.truncated[row])
+        with encoder.ahead(observations if isinstance(encoder.features, Batched) else ()):
+            for row, (obs_index, next_obs_index, episode) in enumerate(rows):
+                terminated = bool(piece.terminated[row])
+                obs = observations[obs_index]
+                next_obs = None if terminated else observations[next_obs_index]
+                step_signals = problem.with_lams(_signals(gvfs, batch, row), obs, next_obs)
+                x = encoder(obs, None if problem.shape is None else problem.shape[1])
+                x_next = None if terminated else encoder(next_obs, x.size)
+                if problem.shape is None:
+                    problem.set_shape(sink, len(gvfs.names), x.size)
+                problem.encoder = encoder
+                problem.names = gvfs.names
+                yield episode, x, x_next, step_signals, terminated or bool(piece.truncated[row])
 
 
 def _signals(gvfs: GVFs, batch: Steps, row: int) -> Array:

@@ -10,7 +10,9 @@ from gymnasium import spaces
 
 from offpol_agents.features import batches, sparse, tiles
 from offpol_agents.features.sparse import SparseVector, Vector
-from offpol_gym import checks
+from offpol_gym import Batched, checks
+from offpol_gym.predictions.batched import results_of
+from offpol_gym.predictions.codes import Code, WordAware
 
 Features = Callable[[Any], Any]
 
@@ -64,6 +66,7 @@ class Encoder:
         shape: the shape of one observation, if known. It is used when `space` is None.
         identity: a string that tells a saved file's features from others of the same size, if there is one.
         one_hot: the one-hot features to apply to an integer observation. Loading a saved file may set them.
+        codes: the `Code` to give the function in place of each integer observation, if a log had words.
     """
 
     def __init__(self, features: Features | None) -> None:
@@ -74,9 +77,11 @@ class Encoder:
         self.shape: Sequence[int] | None = None
         self.identity: str | None = None
         self.one_hot: OneHot | None = None
+        self.codes: dict[int, Code] = {}
         self._function = features
+        self._word_aware = features if features is None or isinstance(features, Batched) else WordAware(features)
         self._name_in_errors = "the observation" if features is None else "the result of features="
-        self._precomputed: dict[int, SparseVector] = {}  # by the id of the observation
+        self._precomputed: dict[int, Any] = {}  # by the id of the observation
         if isinstance(features, OneHot):
             self.one_hot = features
             self.shape = ()
@@ -96,8 +101,12 @@ class Encoder:
         Returns:
             A dense array or a `SparseVector`.
         """
+        if self.codes and isinstance(obs, int | np.integer):
+            obs = self.codes.get(int(obs), obs)
         if id(obs) in self._precomputed:
             x = self._precomputed[id(obs)]
+        elif type(obs) is Code and self._word_aware is not None and self._function is self.features:
+            x = self._word_aware(obs)
         elif self._function is not None:
             x = self._function(batches.as_numpy(obs))
         elif self.one_hot and isinstance(obs, int | np.integer):
@@ -114,7 +123,7 @@ class Encoder:
 
     @contextlib.contextmanager
     def ahead(self, observations: Sequence[Any]) -> Iterator[None]:
-        """Precompute tile features in one batch, for the calls inside a `with` block. Other features are unaffected.
+        """Precompute tile or `Batched` features at once, for the calls inside a `with` block. Others are unaffected.
 
         Args:
             observations: the objects that will be encoded. They are recognized by identity, and must not change
@@ -124,6 +133,9 @@ class Encoder:
             with contextlib.suppress(ValueError):  # a bad observation raises later, when it is encoded
                 vectors = self.features.sparse_batch(observations)
                 self._precomputed = dict(zip(map(id, observations), vectors, strict=True))
+        elif len(observations) > 1 and isinstance(self.features, Batched):
+            results = results_of(self.features, [batches.as_numpy(obs) for obs in observations])
+            self._precomputed = dict(zip(map(id, observations), results, strict=True))
         try:
             yield
         finally:

@@ -4,6 +4,7 @@ Policies are vectors of probabilities if the actions are `Discrete`, and distrib
 is a class for each case, with the same methods, and `policy_info_for` picks one.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,8 +15,13 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Actions, BoundDistribution, Targets, actions_of, bind_policy, uniform
 from offpol_gym.distributions.targets import probabilities_and_ratios
+from offpol_gym.predictions import policy_forms
+from offpol_gym.predictions.batched import Batched, results_of
+from offpol_gym.predictions.columns import Columns
 from offpol_gym.predictions.fields import GVFFields
-from offpol_gym.predictions.policies import Policy, action_probabilities, evaluate, importance_ratios
+from offpol_gym.predictions.numbering import Numbering
+from offpol_gym.predictions.policies import action_probabilities, evaluate, importance_ratios
+from offpol_gym.predictions.policy_forms import AnyPolicy
 
 
 class DiscretePolicyInfo:
@@ -25,18 +31,24 @@ class DiscretePolicyInfo:
         actions: the actions of the space.
         gvfs: the fields of each `Prediction` and `PredictionSet`.
         behavior: the behavior policy, or None for a uniform one.
+        states: the observations, if they are discrete.
     """
 
-    def __init__(self, actions: range, gvfs: Sequence[GVFFields], behavior: Policy | None) -> None:
+    def __init__(
+        self, actions: range, gvfs: Sequence[GVFFields], behavior: AnyPolicy | None, states: Numbering | None
+    ) -> None:
+        self._numbering = Numbering("action", actions.start, len(actions))
+        domain = policy_forms.Domain(self._numbering, states)
+        for gvf in gvfs:
+            _refuse_columns(gvf.label("policy"), gvf.sources["policy"])
+            gvf.bind(domain)
         self._actions = actions
         self._gvfs = gvfs
         self._targets_shape = (sum(len(gvf.names) for gvf in gvfs), len(actions))
         self._uniform = np.full(len(actions), 1 / len(actions))
         if behavior is None:
             behavior = self._uniform
-        self.behavior = (
-            behavior if callable(behavior) else action_probabilities("behavior", behavior, None, len(actions))
-        )
+        self.behavior = bound_behavior("behavior", behavior, domain)
         self._check_constant_targets()
         # The policies in the current state.
         self._current_behavior: Array
@@ -64,7 +76,8 @@ class DiscretePolicyInfo:
             targets[:] = self._uniform
         else:
             if callable(self.behavior):
-                behavior = action_probabilities("behavior", self.behavior, obs, len(self._actions))
+                output = self._numbering.probabilities("behavior", evaluate("behavior", self.behavior, obs))
+                behavior = checks.distribution("behavior", output, len(self._actions))
             else:
                 behavior = self.behavior
             for gvf in self._gvfs:
@@ -81,6 +94,24 @@ class DiscretePolicyInfo:
         return {"behavior_prob": b, "target_probs": pi, "rho": importance_ratios(pi, b)}
 
 
+def bound_behavior(label: str, behavior: Any, domain: policy_forms.Domain) -> Any:
+    """Return an env's behavior policy, which errors call `label`, as a function or as checked probabilities."""
+    policy_forms.refuse_model(label, behavior)
+    _refuse_columns(label, behavior)
+    if not callable(behavior):
+        kept = policy_forms.declared(label, behavior, is_set=False)
+        if kept is not None:
+            behavior = policy_forms.bind(label, kept, domain)
+    return behavior if callable(behavior) else action_probabilities(label, behavior, None, domain.actions.count)
+
+
+def _refuse_columns(label: str, policy: object) -> None:
+    if isinstance(policy, Columns):
+        raise ValueError(
+            f"{label} is in the columns {list(policy.names)}, and only a log has columns. In an env, give a function"
+        )
+
+
 class ArrayPolicyInfo:
     """Evaluates the behavior and target policies for `PredictionWrapper`, when the actions are arrays.
 
@@ -90,8 +121,9 @@ class ArrayPolicyInfo:
         behavior: the behavior policy, or None for a uniform one.
     """
 
-    def __init__(self, actions: Actions, gvfs: Sequence[GVFFields], behavior: Policy | None) -> None:
+    def __init__(self, actions: Actions, gvfs: Sequence[GVFFields], behavior: AnyPolicy | None) -> None:
         self._actions = actions
+        policy_forms.refuse_model("behavior", behavior)
         self.behavior = behavior
         self._constant_behavior: BoundDistribution | None = None
         if behavior is None:
@@ -137,9 +169,27 @@ class TargetPolicyFunction:
         ]
 
     def __call__(self, obs: Any) -> Targets:
+        return self._targets(obs, self._constants)
+
+    def each(self, observations: Sequence[Any]) -> list[Targets]:
+        """Return the distributions in each observation. A `Batched` policy is called only once."""
+        outputs = {
+            index: evaluate(gvf.label("policy"), functools.partial(results_of, gvf.sources["policy"]), observations)
+            for index, gvf in enumerate(self._gvfs)
+            if isinstance(gvf.sources["policy"], Batched)
+        }
+        targets = []
+        for row, obs in enumerate(observations):
+            known = list(self._constants)
+            for index, results in outputs.items():
+                known[index] = self._gvfs[index].checked_distributions(results[row], self._actions)
+            targets.append(self._targets(obs, known))
+        return targets
+
+    def _targets(self, obs: Any, known: Sequence[list[BoundDistribution] | None]) -> Targets:
         batches: list[BoundDistribution] = []
         counts: list[int] = []
-        for gvf, distributions in zip(self._gvfs, self._constants, strict=True):
+        for gvf, distributions in zip(self._gvfs, known, strict=True):
             if distributions is None:
                 distributions = gvf.distributions(obs, self._actions)
             batches += distributions
@@ -149,10 +199,10 @@ class TargetPolicyFunction:
 
 
 def policy_info_for(
-    action_space: object, gvfs: Sequence[GVFFields], behavior: Policy | None
+    action_space: object, observation_space: object, gvfs: Sequence[GVFFields], behavior: AnyPolicy | None
 ) -> DiscretePolicyInfo | ArrayPolicyInfo:
     """Return the evaluator of policies that suits a Gymnasium action space."""
     actions = actions_of(action_space)
     if isinstance(actions, range):
-        return DiscretePolicyInfo(actions, gvfs, behavior)
+        return DiscretePolicyInfo(actions, gvfs, behavior, policy_forms.states_of(observation_space))
     return ArrayPolicyInfo(actions, gvfs, behavior)

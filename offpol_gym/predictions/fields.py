@@ -7,9 +7,12 @@ import numpy as np
 
 from offpol_gym import checks
 from offpol_gym.checks import Array
-from offpol_gym.distributions import Actions, BoundDistribution, MultiCategorical, bind_policy, is_distribution
+from offpol_gym.distributions import Actions, BoundDistribution, bind_policy, is_distribution
 from offpol_gym.distributions.base import ADD_NOISE_ADVICE
-from offpol_gym.predictions.policies import evaluate, refuse_distribution_object
+from offpol_gym.predictions import policy_forms
+from offpol_gym.predictions.batched import Batched
+from offpol_gym.predictions.numbering import Numbering
+from offpol_gym.predictions.policies import evaluate
 
 # The least and the greatest value allowed for each numeric field.
 FIELD_RANGES = {"cumulant": (-math.inf, math.inf), "discount": (0.0, 1.0), "interest": (0.0, math.inf)}
@@ -39,19 +42,29 @@ class GVFFields:
         self._owner = f"the set that begins with {names[0]!r}" if is_set else f"prediction {names[0]!r}"
         self._labels = {field: self.label(field) for field in _FIELD_NAMES}
         self.sources: dict[str, Any] = {}
+        self._actions = Numbering("action")  # until `bind`
         for field in _FIELD_NAMES:
             source = getattr(prediction, field)
+            if field == "policy":
+                policy_forms.refuse_model(self._labels[field], source)
+            if isinstance(source, Batched) and field in ("cumulant", "discount"):
+                raise ValueError(f"{self._labels[field]} is a function of one Step, so it can't be Batched")
             if callable(source):
                 self.sources[field] = source
             elif field == "policy":
                 self.sources[field] = self._checked_constant_policy(source)
             else:
-                self.sources[field] = self._checked_numbers(field, source)
+                self.sources[field] = self.checked_numbers(field, source)
 
     def label(self, field: str, k: int | None = None) -> str:
         """Return what error messages call a field, either of the whole or of its prediction k."""
         owner = self._owner if k is None else f"prediction {self.names[k]!r}"
         return f"the {field} of {owner}"
+
+    def bind(self, domain: policy_forms.Domain) -> None:
+        """Put the policy in its common form, for an env or a log with `Discrete` actions."""
+        self._actions = domain.actions
+        self.sources["policy"] = policy_forms.bind(self._labels["policy"], self.sources["policy"], domain, self._is_set)
 
     def numbers(self, field: str, argument: object) -> float | Array:
         """Evaluate the cumulant or the discount on a `Step`, or the interest on an observation.
@@ -60,22 +73,25 @@ class GVFFields:
         """
         source = self.sources[field]
         if callable(source):
-            return self._checked_numbers(field, evaluate(self._labels[field], source, argument))
+            return self.checked_numbers(field, evaluate(self._labels[field], source, argument))
         return source
 
     def policies(self, obs: Any, num_actions: int) -> Array:
         """Evaluate the target policy over `Discrete` actions. The probabilities are (A,), or for a set maybe (K, A)."""
         source = self.sources["policy"]
         if callable(source):
-            return self._checked_probabilities(evaluate(self._labels["policy"], source, obs), num_actions)
+            return self.checked_probabilities(evaluate(self._labels["policy"], source, obs), num_actions)
         if isinstance(source, np.ndarray) and source.shape[-1] == num_actions:
             return source
-        return self._checked_probabilities(source, num_actions)  # raises, since the constant does not fit the actions
+        return self.checked_probabilities(source, num_actions)  # raises, since the constant does not fit the actions
 
     def distributions(self, obs: Any, actions: Actions) -> list[BoundDistribution]:
         """Evaluate the target policy over array actions. There is one distribution for all predictions, or one each."""
+        return self.checked_distributions(evaluate(self._labels["policy"], self.sources["policy"], obs), actions)
+
+    def checked_distributions(self, policy: Any, actions: Actions) -> list[BoundDistribution]:
+        """Check the target policy in one state, and bind it to array actions."""
         label = self._labels["policy"]
-        policy = evaluate(label, self.sources["policy"], obs)
         if not self._is_set:
             return [bind_policy(label, policy, actions)]
         if not _is_list_of_distributions(policy):
@@ -91,10 +107,8 @@ class GVFFields:
         if self._is_set and _is_list_of_distributions(policy):
             return tuple(policy)
         try:
-            # For a single prediction, several vectors of probabilities are one for each component of the action.
-            if not self._is_set and isinstance(policy, list | tuple) and len(policy) > 1 and np.ndim(policy[0]) > 0:
-                return MultiCategorical(policy)
-            return self._checked_probabilities(policy)
+            kept = policy_forms.declared(self._labels["policy"], policy, self._is_set)
+            return self.checked_probabilities(policy) if kept is None else kept
         except ValueError as error:
             error.add_note(
                 f"If the actions are not Discrete, {self._labels['policy']} must be an offpol_gym.Gaussian, "
@@ -102,7 +116,8 @@ class GVFFields:
             )
             raise
 
-    def _checked_numbers(self, field: str, value: object) -> float | Array:
+    def checked_numbers(self, field: str, value: object) -> float | Array:
+        """Check one value of the cumulant, the discount or the interest."""
         low, high = FIELD_RANGES[field]
         label = self._labels[field]
         if not self._is_set:
@@ -118,9 +133,10 @@ class GVFFields:
                 checks.number(self.label(field, k), entry, low, high)
         return values
 
-    def _checked_probabilities(self, value: object, num_actions: int | None = None) -> Array:
+    def checked_probabilities(self, value: object, num_actions: int | None = None) -> Array:
+        """Check the target policy in one state, and return its probabilities. It may be an action or a dict."""
         label = self._labels["policy"]
-        table = checks.array(label, refuse_distribution_object(label, value))
+        table = checks.array(label, value if num_actions is None else self._actions.probabilities(label, value))
         if not self._is_set or table.ndim < 2:
             return checks.distribution(label, table, num_actions)
         count = len(self.names)

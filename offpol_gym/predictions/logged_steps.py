@@ -3,6 +3,8 @@
 In shapes, K counts the predictions, n the steps, m the observations that those pass through, and A the actions.
 """
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
@@ -15,13 +17,20 @@ from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions.actions import Actions, unbounded
 from offpol_gym.predictions.action_info import TargetPolicyFunction
+from offpol_gym.predictions.batched import Batched, FrameRows, results_of
+from offpol_gym.predictions.codes import WordAware, codes_for
+from offpol_gym.predictions.columns import Columns, read_columns
 from offpol_gym.predictions.fields import FIELD_RANGES, GVFFields
-from offpol_gym.predictions.policies import evaluate, refuse_distribution_object
+from offpol_gym.predictions.numbering import Numbering, is_series
+from offpol_gym.predictions.policies import evaluate
+from offpol_gym.predictions.policy_forms import Domain, NestedLists, states_of
 from offpol_gym.predictions.prediction import Prediction, Step, fields_of
 
 Indices = NDArray[np.intp]
 
 _NO_LOG_TARGETS = np.zeros((0, 0))
+_PIECE_ROWS = 65536
+_REPEATED_CALLS = 200  # enough to notice a policy that explores on one step in twenty
 
 
 class LogPiece(Protocol):
@@ -60,6 +69,14 @@ class ReadableLog(Protocol):
     def num_actions(self) -> int | None: ...
     @property
     def first_action(self) -> int: ...
+    @property
+    def action_names(self) -> tuple[str, ...] | None: ...
+    @property
+    def discrete(self) -> bool: ...
+    @property
+    def observation_names(self) -> tuple[str, ...] | None: ...
+    @property
+    def observation_columns(self) -> tuple[str, ...]: ...
     def pieces(self, rows: int, /) -> Iterable[LogPiece]: ...
 
 
@@ -156,6 +173,14 @@ class GVFs:
         self._groups = fields_of(predictions)  # one for each `Prediction` or `PredictionSet`
         self.names = tuple(name for group in self._groups for name in group.names)
         self._observation_space = log.observation_space
+        self._states = states_of(log.observation_space, log.observation_names)
+        if self._states is None and log.discrete:
+            self._states = Numbering("observation")
+        if log.observation_names or log.action_names:
+            for group in self._groups:
+                for field, source in group.sources.items():
+                    if callable(source) and source is not Prediction.cumulant and not isinstance(source, Batched):
+                        group.sources[field] = WordAware(source)
 
     @property
     def constant_discounts(self) -> Array:
@@ -172,8 +197,8 @@ class GVFs:
         return all(group.sources["cumulant"] is Prediction.cumulant for group in self._groups)
 
     def as_given(self, observations: NDArray[Any]) -> list[Any]:
-        """Convert the log's observations to the types that the env gave."""
-        return as_given(observations, self._observation_space)
+        """Convert the log's observations to the types that the env gave. A word's number becomes a `Code`."""
+        return _with_codes(as_given(observations, self._observation_space), self._states)
 
     def steps(self, piece: LogPiece, repeats: bool) -> Steps:
         """Evaluate the GVFs on a piece of the log.
@@ -263,55 +288,164 @@ class GVFs:
     def _fill(self, table: Array, group: GVFFields, field: str, arguments: Sequence[Any]) -> None:
         """Fill each row of `table` by calling the user's function for `field` on one argument.
 
-        For speed, the values are checked all together, and only the first call goes through the full checks. If
-        anything is wrong, every call is repeated with the full checks, whose errors name the cause.
+        For speed, the values are checked all together, and only the first goes through the full checks. If
+        anything is wrong, they all go through the full checks, whose errors name the cause.
         """
-        function = group.sources[field]
+        results = _results(group, field, arguments)
         try:
-            for row, argument in enumerate(arguments):
-                table[row] = function(argument)
-            is_valid = checks.within(table, *FIELD_RANGES.get(field, (0, 1)))
-            if is_valid and field == "policy":
-                is_valid = checks.within(table.sum(-1), 1 - checks.SUM_TOLERANCE, 1 + checks.SUM_TOLERANCE)
+            for row, result in enumerate(results):
+                table[row] = result
+            is_valid = checks.within(table, *FIELD_RANGES[field])
         except Exception:
             is_valid = False
-        for row, argument in enumerate(arguments[:1] if is_valid else arguments):
-            if field == "policy":
-                table[row] = group.policies(argument, table.shape[-1])
-            else:
-                table[row] = group.numbers(field, argument)
+        for row, result in enumerate(results[:1] if is_valid else results):
+            table[row] = group.checked_numbers(field, result)
 
 
 class DiscreteGVFs(GVFs):
     """GVFs on a log with `Discrete` actions, whose policies are vectors of probabilities.
 
     Attributes:
-        num_actions: the log's number of actions or, if it does not say, the length of the first policy's vector.
+        num_actions: the log's number of actions or, if it does not say, as many as the policies and the log show.
     """
 
     def __init__(self, predictions: object, log: ReadableLog) -> None:
         super().__init__(predictions, log)
         self._first_action = log.first_action
-        first_obs = self.as_given(next(iter(log.pieces(1))).obs)[0]
-        first_group = self._groups[0]
-        label = first_group.label("policy")
-        output = evaluate(label, first_group.sources["policy"], first_obs)
-        probabilities = checks.array(label, refuse_distribution_object(label, output))
-        self.num_actions: int = log.num_actions or np.atleast_1d(probabilities).shape[-1]
+        self._observation_columns = log.observation_columns
+        self._actions = Numbering("action", log.first_action, log.num_actions, log.action_names or ())
+        self.num_actions: int = log.num_actions or self._count_actions(log)
+        self._actions = dataclasses.replace(self._actions, count=self.num_actions)
+        for group in self._groups:
+            group.bind(Domain(self._actions, self._states, log.observation_columns))
+        self._repeatable: set[int] = set()  # the positions of the groups that `_refuse_random_actions` has passed
+        # The policies that are read from each row, and not from its observation, by their groups' positions.
+        self._row_policies: dict[int, Columns] = {
+            position: group.sources["policy"]
+            for position, group in enumerate(self._groups)
+            if isinstance(group.sources["policy"], Columns)
+        }
+
+    def _count_actions(self, log: ReadableLog) -> int:
+        """Take the length of the first policy that lists every action, or else count up to the log's highest."""
+        first_piece = next(iter(log.pieces(1)))
+        for group in self._groups:
+            if count := self._actions_listed_by(group, first_piece):
+                return count
+        return max(int(piece.actions.max()) for piece in log.pieces(_PIECE_ROWS)) - self._first_action + 1
+
+    def _actions_listed_by(self, group: GVFFields, piece: LogPiece) -> int | None:
+        """Return how many probabilities a policy gives in the piece's first row, or None if it names its actions."""
+        label = group.label("policy")
+        policy = evaluate(label, group.sources["policy"], self.as_given(piece.obs)[0])
+        if isinstance(policy, Columns):
+            count = sum(np.size(piece.info[name][0]) if name in piece.info else 1 for name in policy.names)
+            return count if count > 1 else None
+        if isinstance(policy, NestedLists):
+            return len(policy.probabilities[0])
+        if not (isinstance(policy, list | tuple) or hasattr(policy, "shape")) or self._actions.is_one_value(policy):
+            return None
+        labels = getattr(policy, "labels", policy.index if is_series(policy) else ())
+        return None if self._actions.are_labels(labels) else np.atleast_1d(checks.array(label, policy)).shape[-1]
+
+    def steps(self, piece: LogPiece, repeats: bool) -> Steps:
+        """Evaluate the GVFs. Equal observations are not merged if their rows may hold different policies."""
+        return super().steps(piece, repeats and not self._row_policies)
 
     def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
-        return ActionFields(self._action_indices(piece.actions), self.targets(index.observations))
+        targets = self._targets_by_observation(index.observations)
+        for position, policy in self._row_policies.items():
+            group = self._groups[position]
+            targets[group.gvf_index, index.obs_index] = self._read_rows(group, policy, piece)
+        return ActionFields(self._action_indices(piece.actions), targets)
+
+    def _read_rows(self, group: GVFFields, policy: Columns, piece: LogPiece) -> Array:
+        """Return the (n, A) probabilities in a piece's spare columns, or in those of its observations."""
+        parts = piece.obs.reshape(len(piece.obs), -1).T
+        columns = dict(piece.info)
+        if len(parts) == len(self._observation_columns) and not (self._states and self._states.words):
+            columns |= zip(self._observation_columns, parts, strict=True)
+        return read_columns(group.label("policy"), policy, columns, self._actions)
+
+    def _actions_as_given(self, actions: NDArray[Any]) -> list[Any]:
+        return _with_codes(actions.tolist(), self._actions)
 
     def targets(self, observations: NDArray[Any]) -> Array:
         """Return the (K, m, A) probabilities of the target policies in m observations."""
-        table = np.empty((len(observations), len(self.names), self.num_actions))
-        for group in self._groups:
+        self.refuse_row_policies("it has no value for a chosen observation")
+        return self._targets_by_observation(observations)
+
+    @property
+    def has_row_policies(self) -> bool:
+        """Whether some policy is read from each row, and is not known to be a function of the observation."""
+        return bool(self._row_policies)
+
+    def refuse_row_policies(self, consequence: str) -> None:
+        """Raise an error that ends with `consequence`, if `has_row_policies`."""
+        for position, policy in self._row_policies.items():
+            raise ValueError(
+                f"{self._groups[position].label('policy')}, in the columns {list(policy.names)}, differs between rows "
+                f"that have the same observation, so {consequence}. Add what it depends on to read_log's obs="
+            )
+
+    def _targets_by_observation(self, observations: NDArray[Any]) -> Array:
+        """Like `targets`, but a policy that is read from each row is uniform, as a placeholder."""
+        table = np.ones((len(observations), len(self.names), self.num_actions))
+        for position, group in enumerate(self._groups):
             columns = table[:, group.gvf_index]
             if callable(group.sources["policy"]):
-                self._fill(columns, group, "policy", self.as_given(observations))
-            else:
+                self._fill_policy(columns, position, self.as_given(observations))
+            elif not isinstance(group.sources["policy"], Columns):
                 columns[:] = group.policies(None, self.num_actions)
         return (table / table.sum(-1, keepdims=True)).swapaxes(0, 1)
+
+    def _fill_policy(self, table: Array, position: int, observations: Sequence[Any]) -> None:
+        """Fill each row of `table` from a group's policy. As in `_fill`, the full checks run only if they must."""
+        group = self._groups[position]
+        label = group.label("policy")
+        for first in range(0, len(observations), _PIECE_ROWS):
+            batch = observations[first : first + _PIECE_ROWS]
+            rows = table[first : first + _PIECE_ROWS]
+            results = _results(group, "policy", batch)
+            try:
+                self._copy_probabilities(label, results, rows)
+                is_valid = checks.within(rows, 0, 1) and checks.within(abs(rows.sum(-1) - 1), 0, checks.SUM_TOLERANCE)
+            except Exception:
+                is_valid = False
+            for row, result in enumerate(results[:1] if is_valid else results):
+                rows[row] = group.checked_probabilities(result, self.num_actions)
+            if position not in self._repeatable and self._actions.is_one_value(results[0]):
+                self._refuse_random_actions(group, batch, rows)
+                self._repeatable.add(position)
+
+    def _copy_probabilities(self, label: str, results: Any, table: Array) -> None:
+        if isinstance(results, FrameRows):
+            frame = results.frame
+            is_labelled = self._actions.are_labels(frame.columns)
+            results = self._actions.spread(label, frame.columns, frame) if is_labelled else frame.to_numpy()
+        if isinstance(results, np.ndarray) and results.shape == table.shape:
+            table[:] = results
+            return
+        by_action: dict[tuple[type, object], Array] = {}  # the type keeps True apart from 1
+        for row, result in enumerate(results):
+            if isinstance(result, int | str | np.generic):
+                key = (type(result), result)
+                if key not in by_action:
+                    by_action[key] = self._actions.probabilities(label, result)
+                table[row] = by_action[key]
+            else:
+                table[row] = self._actions.probabilities(label, result)
+
+    def _refuse_random_actions(self, group: GVFFields, observations: Sequence[Any], table: Array) -> None:
+        """Refuse a function that draws its action, since one draw would stand for every visit to a state."""
+        rows = np.arange(_REPEATED_CALLS) % len(observations)
+        results = _results(group, "policy", [observations[row] for row in rows.tolist()])
+        for row, result in zip(rows, results, strict=True):
+            if not (table[row] == group.checked_probabilities(result, self.num_actions)).all():
+                raise ValueError(
+                    f"{group.label('policy')} returned different actions for one observation. A policy that is "
+                    "random must return the probability of each action"
+                )
 
     def _action_indices(self, actions: NDArray[Any]) -> Indices:
         indices = actions.astype(np.intp) - self._first_action
@@ -344,12 +478,38 @@ class ArrayGVFs(GVFs):
     def _action_fields(self, piece: LogPiece, index: ObservationIndex) -> ActionFields:
         points = self.points(piece.actions)
         observations = self.as_given(index.observations)
-        policies = {row: self.policies(observations[row]) for row in np.unique(index.obs_index).tolist()}
+        rows = np.unique(index.obs_index).tolist()
+        policies = dict(zip(rows, self.policies.each([observations[row] for row in rows]), strict=True))
         log_probs = [policies[row].log_at(point) for row, point in zip(index.obs_index.tolist(), points, strict=True)]
         return ActionFields(points, targets=np.zeros((0, 0, 0)), log_targets=np.transpose(log_probs))
 
     def _actions_as_given(self, actions: NDArray[Any]) -> list[Any]:
         return list(actions.astype(np.float64 if self.space.continuous else self.space.dtype))
+
+
+def _with_codes(values: list[Any], numbering: Numbering | None) -> list[Any]:
+    if numbering is None or not numbering.words:
+        return values
+    # New objects each time, since a cache finds the very same object without comparing it, unseen by `WordAware`.
+    codes = codes_for(numbering.kind, numbering.words, numbering.start)
+    return list(map(codes.get, values, values))
+
+
+def _results(group: GVFFields, field: str, arguments: Sequence[Any]) -> Any:
+    """Return what the function for `field` gives for each argument, unchecked."""
+    function = group.sources[field]
+    if not isinstance(function, Batched):
+        return evaluate(group.label(field), lambda each: [_frozen(function(one)) for one in each], arguments)
+    return evaluate(group.label(field), functools.partial(results_of, function), arguments)
+
+
+def _frozen(result: Any) -> Any:
+    """Copy a result that the function may fill again on its next call."""
+    if type(result) is float:
+        return result
+    if isinstance(result, np.ndarray | list | dict):
+        return result.copy()
+    return result.clone() if hasattr(result, "clone") else result
 
 
 def _as_list(column: NDArray[Any]) -> list[Any]:

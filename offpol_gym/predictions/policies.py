@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from offpol_gym import checks
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Distribution, is_distribution
+from offpol_gym.predictions.codes import Code, WordAware
 
 # Action probabilities, a distribution, or a function from an observation to either.
 Policy = ArrayLike | Distribution | Callable[[Any], Any]
@@ -22,13 +23,15 @@ def evaluate(name: str, source: object, argument: object) -> Any:
     An exception from the user's function gains a note that calls it `name`.
     """
     try:
-        return source(argument) if callable(source) else source
+        if not callable(source):
+            return source
+        return WordAware(source)(argument) if type(argument) is Code else source(argument)
     except Exception as error:
         error.add_note(f"raised by {name}")
         raise
 
 
-def action_probabilities(name: str, policy: Policy, obs: Any, num_actions: int) -> Array:
+def action_probabilities(name: str, policy: Policy, obs: Any, num_actions: int | None) -> Array:
     """Evaluate a policy over `Discrete` actions in one state, and return its checked (A,) probabilities.
 
     Args:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from offpol_gym import checks
 from offpol_gym.predictions.fields import GVFFields
-from offpol_gym.predictions.policies import Policy
+from offpol_gym.predictions.policy_forms import AnyPolicy
 from offpol_gym.predictions.step import Step
 
 
@@ -40,14 +40,17 @@ class Prediction:
     Args:
         name: the prediction's name in errors and logs.
         policy: the target policy. It is a probability for each `Discrete` action, or for other action spaces a
-            distribution such as a `Gaussian`. It may also be a function from the observation to one of those.
+            distribution such as a `Gaussian`. It may also be a function from the observation to one of those, or a
+            `Batched` one. With `Discrete` actions, an action or a dict of probabilities by action may stand for the
+            probabilities, and the policy may be a table of states by actions, a fitted scikit-learn classifier, or
+            a log's `Columns`.
         cumulant: the signal to sum. It is a number, or a function of the `Step` just taken. The default is the reward.
         discount: a number in [0, 1], or a function of the `Step` just taken. It is always 0 on termination.
         interest: how much accuracy matters in a state. It is a number >= 0, or a function of the observation.
     """
 
     name: str
-    policy: Policy
+    policy: AnyPolicy
     cumulant: float | Callable[[Step], float] = _reward
     discount: float | Callable[[Step], float] = 0.9
     interest: float | Callable[[Any], float] = 1.0
@@ -83,7 +86,7 @@ class PredictionSet:
     """
 
     names: Any  # a sequence or a number as an argument, and a tuple of strings afterwards
-    policy: Policy
+    policy: AnyPolicy
     cumulant: ArrayLike | Callable[[Step], ArrayLike] = _reward
     discount: ArrayLike | Callable[[Step], ArrayLike] = 0.9
     interest: ArrayLike | Callable[[Any], ArrayLike] = 1.0

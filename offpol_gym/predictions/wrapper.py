@@ -14,7 +14,7 @@ from offpol_gym.checks import Array
 from offpol_gym.contract import ARRIVAL_KEYS, STEP_KEYS, StepRecord
 from offpol_gym.entry_points import StableEntryPoint
 from offpol_gym.predictions.action_info import policy_info_for
-from offpol_gym.predictions.policies import Policy
+from offpol_gym.predictions.policy_forms import AnyPolicy
 from offpol_gym.predictions.prediction import Prediction, PredictionSet, Step, fields_of
 
 _CONTRACT_KEYS = frozenset(ARRIVAL_KEYS + STEP_KEYS)
@@ -70,7 +70,7 @@ class PredictionWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
         self,
         env: gym.Env[Any, Any],
         predictions: Iterable[Prediction | PredictionSet] | Prediction | PredictionSet,
-        behavior: Policy | None = None,
+        behavior: AnyPolicy | None = None,
     ) -> None:
         self.predictions = tuple(predictions) if isinstance(predictions, Iterable) else (predictions,)
         gym.utils.RecordConstructorArgs.__init__(
@@ -79,7 +79,8 @@ class PredictionWrapper(StableEntryPoint, gym.utils.RecordConstructorArgs):
         gym.Wrapper.__init__(self, env)
         self._parts = fields_of(self.predictions)  # one for each `Prediction` or `PredictionSet`
         self.prediction_names = tuple(name for gvf in self._parts for name in gvf.names)
-        self._chooser = policy_info_for(env.action_space, self._parts, behavior)  # evaluates the policies
+        # It evaluates the policies.
+        self._chooser = policy_info_for(env.action_space, env.observation_space, self._parts, behavior)
         self._obs: Any = None  # the current state's observation
         self._ready = False  # whether `step` may be called. It stays False if a user's function raises.
         self._may_replace_keys = env.has_wrapper_attr("prediction_names")  # without a warning

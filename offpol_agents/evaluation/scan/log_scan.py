@@ -1,5 +1,6 @@
 """`LogScan`: a log together with the predictions to evaluate on it, which is the input of every estimator."""
 
+import copy
 import functools
 import math
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -12,8 +13,9 @@ from offpol_agents.evaluation.scan.episodes import CLUSTERS, WHOLE_EPISODES
 from offpol_agents.evaluation.scan.sample import EpisodeSample
 from offpol_agents.evaluation.scan.shards import Shards
 from offpol_agents.evaluation.scan.states import StateTable
-from offpol_agents.evaluation.scan.targets import TargetPolicies
+from offpol_agents.evaluation.scan.targets import DiscreteTargets, TargetPolicies
 from offpol_agents.logs.log import Log
+from offpol_agents.logs.messages import LogWarning
 from offpol_agents.logs.rows import PIECE_ROWS
 from offpol_agents.system import memory_limit
 from offpol_gym.checks import Array
@@ -36,6 +38,7 @@ _CACHED_NUMBERS = 5_000_000
 _LONG_EPISODE = 500  # episodes that average more steps than this are cut into blocks
 _BLOCK_HORIZONS = 10  # a block's length, in effective horizons
 _MIN_BLOCK = 200
+_MAX_IMPUTED_STEPS = 0.2  # the share of the steps whose next policy may be a guess, for a trusted answer
 _ARRAYS_PER_PREDICTION = 40  # each has one number for each cluster
 
 
@@ -94,12 +97,30 @@ class LogScan:
         self.statistics = log_statistics.merge(list(by_shard))
 
         states = self.statistics.states
+        if isinstance(targets, DiscreteTargets):
+            if not self.is_one_step:
+                targets.refuse_row_policies("its value over several steps can't be modelled")
+                self._note_imputed_policies(targets)
+            if targets.has_row_policies:
+                states = None  # a table would merge rows whose policies differ
         self.recurring = states is not None and (log.discrete or len(log) >= MIN_VISITS * len(states))
         self.table = None
         if states is not None and self.recurring and len(states) * targets.num_actions <= MAX_TABLE:
             self.table = StateTable(states)
             needed = 64 * self.num_predictions * len(states) * targets.num_actions
             memory_limit.require(needed, f"tables for {self.num_predictions:,} predictions", "Evaluate fewer at a time")
+
+    def _note_imputed_policies(self, targets: DiscreteTargets) -> None:
+        """Add to a copy of the log's warnings, which the result repeats, wherever a policy's columns fall short."""
+        for label, count in targets.imputed_steps.items():
+            if count:
+                warning = LogWarning(
+                    f"no row gives {label} for the final observation of {count:,} episodes that were cut short, so "
+                    "that of the nearest observation stands in. To avoid that, give the policy as a function"
+                )
+                warning.changes_values = count > _MAX_IMPUTED_STEPS * len(self.log)
+                self.log = copy.copy(self.log)
+                self.log.warnings = (*self.log.warnings, warning)
 
     def _numbers_per_row(self, recurring: bool) -> int:
         """Estimate how many numbers one step takes up once the predictions are evaluated on it."""

@@ -4,6 +4,7 @@ All three classes have `num_actions`, the length of the last axis of `Steps.targ
 the actions in messages and is None if they can't be listed.
 """
 
+import functools
 import itertools
 import math
 import zlib
@@ -13,9 +14,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from offpol_agents.evaluation.scan import column_policies
 from offpol_agents.evaluation.scan.action_basis import ActionBasis
 from offpol_agents.evaluation.scan.policy_batches import PolicyBatch, batch_policies
 from offpol_agents.logs.log import Log
+from offpol_gym import Batched
 from offpol_gym.checks import Array
 from offpol_gym.distributions import Actions
 from offpol_gym.predictions.logged_steps import (
@@ -58,11 +61,24 @@ class _CountableActions:
 
 
 class DiscreteTargets(DiscreteGVFs, _CountableActions):
-    """Target policies over a `Discrete` space."""
+    """Target policies over a `Discrete` space.
+
+    Attributes:
+        imputed_steps: for each policy in the log's columns, by its label, the steps that end where no row gives it.
+    """
 
     def __init__(self, predictions: object, log: Log) -> None:
         super().__init__(predictions, log)
         self.action_labels = log.action_names or range(log.first_action, log.first_action + self.num_actions)
+        self.imputed_steps: dict[str, int] = {}
+        for position, columns in list(self._row_policies.items()):
+            group = self._groups[position]
+            label = group.label("policy")
+            policy = column_policies.by_observation(label, log, functools.partial(self._read_rows, group, columns))
+            if policy is not None:
+                group.sources["policy"] = Batched(policy)
+                self.imputed_steps[label] = policy.imputed_steps
+                del self._row_policies[position]
 
 
 class _PolicyInStates(NamedTuple):
@@ -78,7 +94,7 @@ class _BatchedTargets(ArrayGVFs):
     def _policies_in(self, observations: NDArray[Any]) -> Iterator[_PolicyInStates]:
         """Yield each prediction's distributions. A policy that ignores the observation has a batch of one."""
         distinct_observations, rows = distinct(observations)
-        by_observation = [self.policies(obs) for obs in self.as_given(distinct_observations)]
+        by_observation = self.policies.each(self.as_given(distinct_observations))
         for k in range(len(self.names)):
             distributions = [targets[k] for targets in by_observation]
             if all(distribution is distributions[0] for distribution in distributions):
