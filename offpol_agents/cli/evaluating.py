@@ -7,13 +7,13 @@ import itertools
 import json
 import math
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from offpol_agents.cli import arguments, policies
-from offpol_agents.cli.policies import ParsedPolicy
+from offpol_agents.cli import arguments, flag_names, policies
 from offpol_agents.core.method import suggestion
 from offpol_agents.evaluation.api import evaluate as evaluate_log
 from offpol_agents.evaluation.report import tables, text
@@ -24,12 +24,27 @@ from offpol_agents.logs.schema.action_masks import MasksIfAny
 from offpol_agents.sources.recording import record as record_log
 from offpol_agents.system import atomic_files, dask_cluster
 from offpol_agents.wrappers.names import find_env
-from offpol_gym import Prediction, checks
+from offpol_gym import Columns, Prediction, checks
 from offpol_gym.distributions import Actions
+from offpol_gym.predictions import policy_forms
+from offpol_gym.predictions.action_info import bound_behavior
 from offpol_gym.predictions.logged_steps import as_given
+from offpol_gym.predictions.numbering import Numbering
+from offpol_gym.predictions.policies import evaluate as evaluate_policy
+from offpol_gym.predictions.policy_forms import AnyPolicy
 
 _REGRESSOR_MODULES = ("dummy", "ensemble", "kernel_ridge", "linear_model", "neighbors", "neural_network", "svm", "tree")
 _OPTIONAL_COLUMNS = ("episode", "behavior_prob", "terminated", "truncated", "time")
+
+
+class _ColumnsIfAny(MasksIfAny):
+    """A value for `read_log`'s `info=` that keeps the policies' columns too, and requires none of them."""
+
+    names: Sequence[str] = ()
+    masks = True
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names or (self.masks and super().__contains__(name))
 
 
 def _split_names(values: Sequence[str] | None) -> list[str] | None:
@@ -68,12 +83,7 @@ def _read_log(args: argparse.Namespace) -> Log:
     if args.action and len(args.action) == 1 and "," in args.action[0]:
         with contextlib.suppress(ValueError):  # one column's name may have a comma
             return _read_with_action_columns(args, args.action)
-    try:
-        return _read_with_action_columns(args, _split_names(args.action) or [])
-    except ValueError as error:
-        if "action_space" not in str(error):
-            raise
-        raise ValueError(f"{error}. On the command line, action_space is --low and --high, or --choices") from None
+    return _read_with_action_columns(args, _split_names(args.action) or [])
 
 
 def _read_with_action_columns(args: argparse.Namespace, action_columns: list[str]) -> Log:
@@ -88,16 +98,32 @@ def _read_with_action_columns(args: argparse.Namespace, action_columns: list[str
     options["action_space"] = _action_space(args, len(action_columns))
     if args.episodes_span_files:
         options["episodes_span_files"] = args.episodes_span_files == "yes"
-    options["info"] = False if "action-mask" in args.without else MasksIfAny()
+    options["info"] = _spare_columns(args)
     return read_log(args.log, verify=not args.no_verify, **options)
 
 
-def _output_in_first_state(spec: str, policy: ParsedPolicy, log: Log) -> Any:
+def _spare_columns(args: argparse.Namespace) -> _ColumnsIfAny:
+    """Choose the columns to keep, besides those that have a role."""
+    kept = _ColumnsIfAny()
+    kept.names = [name for spec in args.policy for name in _columns_of(spec)]
+    kept.masks = "action-mask" not in args.without
+    return kept
+
+
+def _columns_of(spec: str) -> Sequence[str]:
+    """Return the columns that a `--policy` reads."""
+    loaded = arguments.load_user_object(spec)
+    return loaded.names if isinstance(loaded, Columns) else policies.column_names(spec)
+
+
+def _output_in_first_state(spec: str, policy: AnyPolicy, log: Log) -> Any:
     """Return what a policy gives for the log's first observation. A user's function may give anything."""
     if not callable(policy):
         return policy
+    obs = as_given(next(log.pieces(1)).obs, log.observation_space)[0]
+    states = policy_forms.states_of(log.observation_space, log.observation_names)
     try:
-        return policy(as_given(next(log.pieces(1)).obs, log.observation_space)[0])
+        return evaluate_policy(spec, policy, states.codes.get(obs, obs) if states else obs)
     except ValueError as error:
         shape = log.observation_shape
         raise ValueError(f"{spec} fails on the log's first observation, of shape {shape}: {error}") from error
@@ -137,13 +163,10 @@ def _discrete_predictions(args: argparse.Namespace, log: Log) -> list[Prediction
     return predictions
 
 
-def _count_actions(parsed: dict[str, ParsedPolicy | int], log: Log) -> int:
+def _count_actions(parsed: dict[str, Any], log: Log) -> int:
     """Take the number of actions from the log, or else from the policies, or else from the highest action named."""
-    sizes = [
-        np.size(_output_in_first_state(spec, policy, log))
-        for spec, policy in parsed.items()
-        if not isinstance(policy, int)
-    ]
+    outputs = [_output_in_first_state(spec, policy, log) for spec, policy in parsed.items()]
+    sizes = [np.shape(output)[-1] for output in outputs if np.ndim(output) and np.size(output) > 1]
     if count := log.num_actions or max(sizes, default=0):
         return count
     logged = [int(piece.actions.max()) for piece in log.pieces()]
@@ -194,6 +217,14 @@ def _parse_horizon(spec: str | None) -> float | None:
 
 def evaluate(args: argparse.Namespace) -> None:
     """Run `offpol evaluate`: print each policy's value and each pair's difference, and write any JSON or HTML."""
+    with flag_names.in_messages(typed=args.policy):
+        _evaluate(args)
+
+
+def _evaluate(args: argparse.Namespace) -> None:
+    confidence = checks.number("--confidence", arguments.parse_value(args.confidence), 0, 1)
+    if confidence in (0, 1):
+        raise ValueError(f"--confidence must be between 0 and 1, such as 0.95, got {args.confidence}")
     args.discount = checks.number("--discount", arguments.parse_value(args.discount), 0, 1)
     horizon = _parse_horizon(args.horizon)
     model = _parse_model(args.model)
@@ -205,13 +236,13 @@ def evaluate(args: argparse.Namespace) -> None:
             log,
             predictions,
             features,
-            confidence=arguments.parse_value(args.confidence),
+            confidence=confidence,
             client=args.scheduler,
             estimator=args.estimator,
             model=model,
             horizon=horizon,
         )
-    print(result)
+    print(flag_names.translate(str(result), typed=args.policy))
     if pairs := pairwise_differences(result):
         print(f"\n{text.format_table(tables.differences(pairs, result.confidence))}")
     if args.json:
@@ -224,18 +255,26 @@ def evaluate(args: argparse.Namespace) -> None:
 def record(args: argparse.Namespace) -> None:
     """Run `offpol record`: step an env under a behavior policy, and save the steps as a log."""
     env = gym.make(args.env if args.env in gym.registry or ":" in args.env else find_env(args.env))
-    behavior = None if args.behavior is None else _parse_behavior(args.behavior, env.action_space)
-    log = record_log(env, args.steps, args.seed, behavior)
+    if Path(args.out).suffix.lower() not in (".csv", ".parquet"):
+        raise ValueError(f"--out must end in .csv or .parquet, got {args.out!r}")
+    steps = checks.integer("--steps", args.steps, 1)
+    with flag_names.in_messages(typed=[args.behavior] if args.behavior else []):
+        behavior = None if args.behavior is None else _parse_behavior(args.behavior, env)
+        log = record_log(env, steps, args.seed, behavior)
     log.save(args.out)
     example = _example_policy(env.action_space)
     print(f"Wrote {len(log):,} steps to {args.out}. Next, try: offpol evaluate {args.out} --policy {example}")
 
 
-def _parse_behavior(spec: str, space: gym.Space[Any]) -> ParsedPolicy:
+def _parse_behavior(spec: str, env: gym.Env[Any, Any]) -> Any:
+    """Parse `--behavior` as probabilities or a distribution, or a function from the observation to either."""
+    space = env.action_space
     if not isinstance(space, gym.spaces.Discrete):
         return policies.parse_array_policy(spec, isinstance(space, gym.spaces.Box), space.shape or ())
-    policy = policies.parse_policy(spec, None)
-    return policies.always(policy, checks.discrete_actions(space)) if isinstance(policy, int) else policy
+    actions = Numbering("action", int(space.start), int(space.n))
+    domain = policy_forms.Domain(actions, policy_forms.states_of(env.observation_space))
+    behavior = bound_behavior("--behavior", policies.parse_policy(spec, None), domain)
+    return (lambda obs: actions.probabilities("--behavior", behavior(obs))) if callable(behavior) else behavior
 
 
 def _example_policy(space: gym.Space[Any]) -> str:

@@ -9,6 +9,29 @@ from offpol_agents.cli.arguments import ENV_ARGUMENTS, PARAMETERS, parse_count
 from offpol_agents.evaluation.estimator_names import ESTIMATORS
 
 _LEARNER_HELP = "a name from `offpol list`, or FILE.py:NAME for your own rule"
+_EVALUATE_EXAMPLES = """\
+examples:
+  offpol evaluate log.csv --policy 0.1,0.9 --policy 1
+  offpol evaluate visits.csv --obs age weight --action drug --reward gain \\
+      --episode patient --policy treat --policy columns:p_wait,p_treat"""
+_RECORD_EXAMPLES = """\
+examples:
+  offpol record FrozenLake-v1 --steps 5000 --out lake.csv
+  offpol record Pendulum-v1 --behavior gaussian:0:1 --out pendulum.parquet"""
+
+# The flags that name a table's columns, with their help.
+_SEVERAL_COLUMNS = {
+    "obs": "the observation; default: obs, or obs_0, obs_1 and so on",
+    "next-obs": "the observation after the step; default: those of --obs with next_ in front, or else the next row's",
+    "action": "the action taken, as an integer or a word, or the numbers of an action that is an array",
+}
+_OPTIONAL_COLUMNS = {
+    "episode": "the label of the row's episode",
+    "behavior-prob": "the probability with which the action was chosen, or its density; default: it is estimated",
+    "terminated": "whether the episode reached its end in this step",
+    "truncated": "whether the episode was cut short after this step, as by a time limit",
+    "time": "the clock, which gives the order of an episode's rows; default: step, time, date or the like",
+}
 
 
 def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
@@ -20,8 +43,11 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     parser.add_argument("--version", action="version", version=f"offpol-gym {offpol_gym.__version__}")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND")
 
-    def add_command(name: str, handler: str, summary: str) -> argparse.ArgumentParser:
+    def add_command(name: str, handler: str, summary: str, examples: str | None = None) -> argparse.ArgumentParser:
         command = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if examples:
+            command.epilog = examples
+            command.formatter_class = argparse.RawDescriptionHelpFormatter
         command.set_defaults(handler=handler)
         return command
 
@@ -77,15 +103,21 @@ def build_parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.Argumen
     command = add_command("report", "sweeping.report", "write a sweep's figures and HTML report")
     command.add_argument("folder", metavar="DIR")
 
-    command = add_command("evaluate", "evaluating.evaluate", "estimate from a log what some policies would get")
+    command = add_command(
+        "evaluate", "evaluating.evaluate", "estimate from a log what some policies would get", _EVALUATE_EXAMPLES
+    )
     _add_evaluate_arguments(command)
 
-    command = add_command("record", "evaluating.record", "make a log of any env")
+    command = add_command("record", "evaluating.record", "make a log of any env", _RECORD_EXAMPLES)
     command.add_argument("env", metavar="ENV", help="a Gymnasium id, or a name from `offpol list`")
-    command.add_argument("--out", required=True, metavar="FILE", help="a .csv or .parquet file")
-    command.add_argument("--steps", type=parse_count, default=50_000, help="default: 50,000")
-    command.add_argument("--behavior", metavar="POLICY", help=f"{policies.FORMS}; default: the env's own, or uniform")
-    command.add_argument("--seed", type=parse_count, default=0)
+    command.add_argument("--out", required=True, metavar="FILE", help="the log to write: a .csv or .parquet file")
+    command.add_argument("--steps", type=parse_count, default=50_000, help="how many steps to log; default: 50,000")
+    command.add_argument(
+        "--behavior",
+        metavar="POLICY",
+        help=f"the policy that picks the actions: {policies.FORMS}; default: the env's own, or uniform",
+    )
+    command.add_argument("--seed", type=parse_count, default=0, help="seeds the env and the actions; default: 0")
     return parser, dict(subparsers.choices)
 
 
@@ -125,9 +157,19 @@ def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
         "log", metavar="LOG", help="a CSV or Parquet file, or a folder of Parquet files or of Minari's"
     )
     log.required = False  # in `--action a LOG`, argparse takes it for a column, so the command looks for it itself
-    parser.add_argument("--policy", action="append", required=True, help=f"{policies.FORMS}; repeat it to compare")
-    parser.add_argument("--discount", "--gamma", default="0.9", help="default: 0.9")
-    parser.add_argument("--confidence", default="0.95", help="default: 0.95")
+    parser.add_argument(
+        "--policy",
+        action="append",
+        required=True,
+        help=f"the policy to evaluate: {policies.FORMS}; or {policies.COLUMN_FORMS}. Repeat it to compare",
+    )
+    parser.add_argument(
+        "--discount",
+        "--gamma",
+        default="0.9",
+        help="what a reward is multiplied by for each step of delay; default: 0.9",
+    )
+    parser.add_argument("--confidence", default="0.95", help="the confidence level of the intervals; default: 0.95")
     parser.add_argument(
         "--estimator",
         choices=ESTIMATORS,
@@ -143,12 +185,16 @@ def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
         help="for dr and fqe: a scikit-learn regressor's name, such as Ridge, or FILE.py:NAME; "
         "default: a table, or boosted trees",
     )
-    parser.add_argument("--features", metavar="FILE.py:NAME", help="of the linear model; default: built from the log")
+    parser.add_argument(
+        "--features",
+        metavar="FILE.py:NAME",
+        help="a function from the observation to the linear model's features; default: built from the log",
+    )
     parser.add_argument("--deterministic", action="store_true", help="a saved model takes its best action")
     parser.add_argument(
         "--normalizer", metavar="FILE", help="the VecNormalize that a saved model was trained with, or false"
     )
-    parser.add_argument("--json", metavar="FILE", help="write the results")
+    parser.add_argument("--json", metavar="FILE", help="write the results as JSON")
     parser.add_argument("--html", metavar="FILE", help="write a one-page report")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="read a folder on this dask.distributed cluster")
     _add_table_arguments(parser)
@@ -156,32 +202,33 @@ def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_table_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "the table (each flag is the argument of read_log; a column defaults to its name)"
-    )
-    for name in ("obs", "next-obs", "action"):
-        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="COLUMN")
-    optional_columns = ("episode", "behavior-prob", "terminated", "truncated", "time")
-    for name in ("reward", *optional_columns):
-        group.add_argument(f"--{name}", metavar="COLUMN")
-    may_be_absent = (*optional_columns, "next-obs", "action-mask")
+    group = parser.add_argument_group("the table (a column defaults to its flag's name)")
+    for name, help_text in _SEVERAL_COLUMNS.items():
+        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="COLUMN", help=help_text)
+    for name, help_text in {"reward": "the reward for the step", **_OPTIONAL_COLUMNS}.items():
+        group.add_argument(f"--{name}", metavar="COLUMN", help=help_text)
+    may_be_absent = (*_OPTIONAL_COLUMNS, "next-obs", "action-mask")
     group.add_argument(
         "--without", action="append", default=[], choices=may_be_absent, help="the log has no such column"
     )
     for name in ("actions", "observations"):
-        group.add_argument(
-            f"--{name}", nargs="+", action="extend", metavar="WORD", help="in the order of their numbers"
-        )
-    for name in ("sep", "decimal", "encoding"):
-        group.add_argument(f"--{name}")
-    group.add_argument("--episodes-span-files", choices=("yes", "no"))
+        help_text = f"all the {name}, in the order of their numbers; default: words in alphabetical order"
+        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="WORD", help=help_text)
+    group.add_argument("--sep", help="a CSV file's separator; default: it is detected")
+    group.add_argument("--decimal", help="the decimal mark, . or , where a number such as 1,234 leaves it open")
+    group.add_argument("--encoding", help="a CSV file's encoding, such as cp1252, if it is not Unicode")
+    group.add_argument(
+        "--episodes-span-files",
+        choices=("yes", "no"),
+        help="whether an episode that is unfinished in one file of a folder goes on in a later one",
+    )
     group.add_argument("--no-verify", action="store_true", help="read a saved log that has been edited")
 
 
 def _add_action_space_arguments(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group(
-        "actions that are arrays, in a table that does not say so (one value for each number, or for all of --action)"
+    group = parser.add_argument_group("actions that are arrays (one value for each column of --action, or for all)")
+    for name, side in (("low", "lower"), ("high", "upper")):
+        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="X", help=f"the {side} bounds of a Box")
+    group.add_argument(
+        "--choices", nargs="+", action="extend", metavar="N", help="how many choices each part of a MultiDiscrete has"
     )
-    for name in ("low", "high"):
-        group.add_argument(f"--{name}", nargs="+", action="extend", metavar="X", help="the bounds of a Box")
-    group.add_argument("--choices", nargs="+", action="extend", metavar="N", help="of each part of a MultiDiscrete")

@@ -5,30 +5,29 @@ import json
 import pickle
 import re
 import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, cast
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
 from offpol_agents.cli import arguments
 from offpol_agents.system import extras
-from offpol_gym import Gaussian, MultiCategorical, checks
+from offpol_gym import Columns, Gaussian, MultiCategorical, checks, user_warnings
 from offpol_gym.checks import Array
-from offpol_gym.distributions import is_distribution
-from offpol_gym.distributions.base import Distribution
+from offpol_gym.predictions.policy_forms import AnyPolicy
 
 if TYPE_CHECKING:
     from stable_baselines3.common.base_class import BaseAlgorithm
     from stable_baselines3.common.vec_env import VecNormalize
 
-# Probabilities or a distribution, or a function from the observation to either.
-ParsedPolicy = Array | Distribution | Callable[[Any], Any]
-
 FORMS = (
     "probabilities such as 0.1,0.9 (with / between the parts of an action), an action to take always, "
-    "gaussian:MEAN:STD, a saved SB3 model, or FILE.py:NAME"
+    "probabilities by action such as wait=0.2,treat=0.8, gaussian:MEAN:STD, a saved SB3 model, or FILE.py:NAME for "
+    "a function, a fitted classifier or a table"
 )
+COLUMN_FORMS = "columns:NAME for a column of actions, or columns:NAME,NAME,... for columns of probabilities"
+_COLUMNS_PREFIX = "columns:"
 _MAX_FILE_NAME = 255
 
 
@@ -62,7 +61,7 @@ def parse_policy(
     deterministic: bool = False,
     normalizer: str | None = None,
     shape: tuple[int, ...] = (),
-) -> ParsedPolicy | int:
+) -> AnyPolicy:
     """Parse a policy in any of the `FORMS`.
 
     Args:
@@ -80,21 +79,27 @@ def parse_policy(
     if re.fullmatch(r"\s*-?\d+\s*", spec):
         return int(spec)
     if (loaded := arguments.load_user_object(spec)) is not None:
-        return loaded if callable(loaded) or is_distribution(loaded) else checks.distribution(spec, loaded)
+        return loaded
     for path in (Path(spec), Path(f"{spec}.zip")):
         if len(spec) < _MAX_FILE_NAME and path.is_file():
             return _load_sb3_policy(path, deterministic, normalizer)
+    if names := column_names(spec):
+        return Columns(*names)
+    if "=" in spec and (by_action := _parse_by_action(spec, action_names or ())):
+        return by_action
     if spec.lower().startswith("gaussian"):
         return _parse_gaussian(spec, shape)
     if len(numbers := _parse_numbers(spec)) < 2:
         actions = f" The actions are {', '.join(action_names)}." if action_names else ""
-        raise ValueError(f"{spec!r} is no policy and no file. Give {FORMS}.{actions}")
+        raise ValueError(
+            f"{spec!r} is no policy and no file. Give {FORMS}. --policy also takes {COLUMN_FORMS}.{actions}"
+        )
     return checks.distribution(f"the policy {spec}", numbers)
 
 
 def parse_array_policy(
     spec: str, continuous: bool, shape: tuple[int, ...], deterministic: bool = False, normalizer: str | None = None
-) -> ParsedPolicy:
+) -> AnyPolicy:
     """Parse a policy over `Box`, `MultiDiscrete` or `MultiBinary` actions.
 
     Args:
@@ -114,8 +119,29 @@ def parse_array_policy(
             f"the actions are continuous, and {spec!r} is a deterministic policy, which no log covers. Add noise, as "
             f"in gaussian:{spec.strip()}:0.1"
         )
-    # Plain numbers were handled above, so this is not an action to take always.
-    return cast(ParsedPolicy, parse_policy(spec, None, deterministic, normalizer, shape))
+    return parse_policy(spec, None, deterministic, normalizer, shape)
+
+
+def column_names(spec: str) -> list[str]:
+    """Return the columns that a policy such as `columns:p_0,p_1` names. Any other policy names none."""
+    if not spec.startswith(_COLUMNS_PREFIX):
+        return []
+    return arguments.split_on_commas([spec.removeprefix(_COLUMNS_PREFIX)])
+
+
+def _parse_by_action(spec: str, action_names: Sequence[str]) -> dict[object, float] | None:
+    """Parse probabilities such as `wait=0.2,treat=0.8`, or return None if the text is not of that form."""
+    probabilities: dict[object, float] = {}
+    for entry in spec.split(","):
+        word, _, text = entry.strip().rpartition("=")
+        probability = arguments.parse_value(text)
+        if not word or not isinstance(probability, int | float):
+            return None
+        action = int(word) if word not in action_names and re.fullmatch(r"-?\d+", word) else word
+        if action in probabilities:
+            raise ValueError(f"the policy {spec} has the action {word} twice")
+        probabilities[action] = float(probability)
+    return probabilities
 
 
 def _parse_numbers(text: str) -> list[float]:
@@ -137,13 +163,19 @@ def always(action: int, actions: range) -> Array:
     return np.eye(len(actions))[checks.action_index(action, actions)]
 
 
-def _load_sb3_policy(path: Path, deterministic: bool, normalizer: str | None) -> ParsedPolicy:
+def _load_sb3_policy(path: Path, deterministic: bool, normalizer: str | None) -> AnyPolicy:
     extras.require("sb3")
     from offpol_agents.sb3 import policy_of
+    from offpol_agents.sources.sb3 import algorithms, vec_wrappers
 
     algorithm = _detect_algorithm(path)
     model = getattr(importlib.import_module(algorithm.package), algorithm.name).load(path, device="cpu")
     loaded_normalizer = None if normalizer is None else _load_normalizer(normalizer, model)
+    # An on-policy model always shows whether it was trained under a normalizer. Others may not.
+    is_known = algorithms.is_on_policy(model) and model.num_timesteps > 0
+    if loaded_normalizer and is_known and not vec_wrappers.was_normalized(model):
+        user_warnings.warn(f"{path} was trained without a VecNormalize, so --normalizer is not applied to it")
+        loaded_normalizer = False
     return policy_of(model, deterministic, normalizer=loaded_normalizer)
 
 
