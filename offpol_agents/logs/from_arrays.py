@@ -9,6 +9,7 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from offpol_agents.logs.episodes import linking
+from offpol_agents.logs.episodes.endings import EndingChecks
 from offpol_agents.logs.origin import Origin
 from offpol_agents.logs.rows import PIECE_ROWS, Column, Piece, Rows, SpaceInfo, array_fields, select, space_start
 from offpol_agents.logs.schema import array_actions, categories, values
@@ -70,6 +71,7 @@ def build_contents(
     links = linking.link_rows(rows)
     if len(links.gaps):
         linking.warn_of_gaps(origin.cell(links.gaps[0], "obs"), len(links.gaps))
+    EndingChecks(rows, links).run()
     return InMemoryContents(linking.transitions(rows, links, linking.BlockBoundary()), space_info)
 
 

@@ -1,14 +1,14 @@
 """The arguments of `read_log`, in the form in which the formats and schema inference receive them."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 from gymnasium import spaces
 
 InfoKeys = bool | Collection[str]
 
-# A column's name, a list of names, None for the usual name, or False for no such column.
-ColumnChoice = str | Sequence[str] | Literal[False] | None
+# A column's name, a list of names, None for the usual name, or False for no such column. Only `terminated` may be True.
+ColumnChoice = str | Sequence[str] | bool | None
 
 
 class ReadOptions(NamedTuple):

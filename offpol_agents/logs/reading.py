@@ -25,10 +25,10 @@ def read_log(
     obs: str | Sequence[str] | None = None,
     action: str | Sequence[str] | None = None,
     reward: str | None = None,
-    episode: OptionalColumn = None,
+    episode: Sequence[str] | OptionalColumn = None,
     behavior_prob: OptionalColumn = None,
     *,
-    terminated: OptionalColumn = None,
+    terminated: str | bool | None = None,
     truncated: OptionalColumn = None,
     next_obs: Sequence[str] | OptionalColumn = None,
     time: OptionalColumn = None,
@@ -54,11 +54,12 @@ def read_log(
         action: the column of actions, as integers or strings; or, like `obs`, the columns of an action that is an
             array.
         reward: the column of rewards.
-        episode: the column of episode labels. Episodes may be interleaved, and a label may be used again after an
-            ending.
+        episode: the column of episode labels, or a list of columns that together tell episodes apart. Episodes may be
+            interleaved, and a label may be used again after an ending.
         behavior_prob: the column of the probability with which the action was chosen, or of its density. For Minari,
             it is a key of the infos.
-        terminated: the column that says whether the episode reached a terminal state in this step.
+        terminated: the column that says whether the episode reached a terminal state in this step. True makes each
+            row an episode of its own, as in the log of a contextual bandit.
         truncated: the column that says whether the episode was cut short after this step.
         next_obs: the columns of the next observation, like `obs`. By default the names of `obs` with `next_` in front.
             Without them, the episode's next row is used. If an episode's last row is not terminal, it is then used

@@ -5,6 +5,9 @@ none, and marks where episodes start and end. Episodes also cross from block to 
 follows them in one pass over the log, and stores in a `spill_file.py` what each block needs to know of the others.
 `table_contents.py` runs that pass, and can afterwards turn any block into transitions by itself.
 
+`endings.py` and `single_decisions.py` warn of episodes that seem to start or end in the wrong place. They look at the
+log's first blocks, which `sample.py` joins into one.
+
 A *final-observation row* is the last row of an episode when it makes no transition of its own, and serves only as the
 previous row's `next_obs`. It is a row with neither an action nor a reward; or, in a table with no `next_obs`, any last
 row that is not terminal.

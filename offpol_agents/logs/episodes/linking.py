@@ -166,6 +166,7 @@ def warn_of_gaps(first_cell: str, count: int) -> None:
     warn(
         f"{first_cell}: the observation is not the next_obs of the episode's previous row{others}. Each such row is "
         "taken to start an episode. If episodes are interleaved, give episode=; if rows are out of order, sort them; "
-        "and if the log really breaks there, mark the row before as truncated",
+        "if each row is a decision of its own, pass terminated=True; and if the log really breaks there, mark the row "
+        "before as truncated",
         changes_values=True,
     )

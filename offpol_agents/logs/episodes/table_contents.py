@@ -7,6 +7,7 @@ import numpy as np
 
 from offpol_agents.logs.episodes import linking
 from offpol_agents.logs.episodes.block_boundaries import Crossings, EpisodeTracker, SpilledBoundary
+from offpol_agents.logs.episodes.sample import starts_afresh
 from offpol_agents.logs.episodes.spill_file import Extent, SpillFile
 from offpol_agents.logs.rows import PIECE_NUMBERS, PIECE_ROWS, Piece, Rows, join, select
 from offpol_agents.logs.schema.decoding import Decoder
@@ -79,7 +80,7 @@ class TableContents:
         self._parts: list[TablePart] = []
         num_rows = 0
         for k, (table, decoder) in enumerate(zip(tables, decoders, strict=True)):
-            if k > 0 and (episodes_span_files is False or not _episodes_may_continue(tables[k - 1], table)):
+            if starts_afresh(tables, k, episodes_span_files):
                 tracker.close_all()
             table_start = num_rows
             first_block = len(tracker.boundaries)
@@ -109,17 +110,18 @@ class TableContents:
         return self._parts
 
 
-def no_transitions_error(name: str, num_rows: int) -> ValueError:
+class NoTransitionsError(ValueError):
+    """A source's rows, if it has any, make no transition."""
+
+
+def no_transitions_error(name: str, num_rows: int) -> NoTransitionsError:
     """Return the error for a source whose rows, if it has any, make no transition."""
-    why = "With no next_obs, an episode needs two rows, or one that terminates" if num_rows else "It has no rows"
-    return ValueError(f"{name} holds no transitions. {why}")
-
-
-def _episodes_may_continue(before: TableSource, after: TableSource) -> bool:
-    """Return whether an episode may go on from one file into the next. Files that we wrote must be of one run."""
-    if before.header is None or after.header is None:
-        return before.header is None and after.header is None
-    return after.header.run is not None and after.header.run == before.header.run
+    if not num_rows:
+        return NoTransitionsError(f"{name} holds no transitions. It has no rows")
+    return NoTransitionsError(
+        f"{name} holds no transitions. With no next_obs, an episode needs two rows, or one that terminates. "
+        "If each row is a decision of its own, pass terminated=True"
+    )
 
 
 class _LabelScan(NamedTuple):
@@ -139,10 +141,10 @@ def _scan_labels(tables: Sequence[TableSource], decoders: list[Decoder]) -> _Lab
     never_fall = True
     any_repeats = False
     for table, decoder in zip(tables, decoders, strict=True):
-        column = decoder.roles.episode
+        key = decoder.roles.episode
         previous_label = np.zeros(0, dtype=np.int64)  # empty at the start of a table
-        for block in table.blocks([column] if column else []):
-            labels = block.without_empty_rows([column]).labels(column) if column else np.zeros(1, dtype=np.int64)
+        for block in table.blocks(key):
+            labels = block.without_empty_rows(key).episode_labels(key) if key else np.zeros(1, dtype=np.int64)
             if not len(labels):
                 continue
             smallest_in_block.append(int(labels.min()))

@@ -67,7 +67,8 @@ def assign(source: TableSource, options: ReadOptions) -> AssignedTable:
 
 def _info_columns(source: TableSource, names: ColumnNames, roles: Roles) -> dict[str, SavedArray | str]:
     """Return the saved arrays of `info` whose columns are all still there, and then every other unused column."""
-    used = set(roles.used_columns())
+    # A part of an episode's key, such as a site, says something of its own.
+    used = set((roles._replace(episode=()) if len(roles.episode) > 1 else roles).used_columns())
     info: dict[str, SavedArray | str] = {}
     if source.header is not None:
         for key, saved in source.header.info.items():

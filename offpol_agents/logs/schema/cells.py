@@ -42,6 +42,14 @@ def numeric_dtype(arrow_type: pa.DataType) -> np.dtype[Any]:
     return np.dtype(np.float64)
 
 
+def combine_labels(columns: Sequence[Column]) -> Column:
+    """Return one int64 label for each row, which is equal for two rows if all these columns of labels are."""
+    combined = columns[0]
+    for column in columns[1:]:
+        combined = pd.util.hash_array(pd.util.hash_array(combined).view(np.int64) ^ column).view(np.int64)
+    return combined
+
+
 class Block(NamedTuple):
     """Some consecutive rows of a table, with methods that read a column, by its name, as one kind of value."""
 
@@ -221,6 +229,12 @@ class Block(NamedTuple):
         distinct = [names[0] if missing else value for value, missing in zip(distinct, is_missing, strict=True)]
         codes = categories.encode(distinct, indices, names, name, self.origin)
         return np.where(is_missing[indices], np.nan, codes) if is_missing.any() else codes
+
+    def episode_labels(self, names: Sequence[str]) -> Column:
+        """Read the columns of an episode's key as one label for each row. With no columns, all rows have the same."""
+        if not names:
+            return np.zeros(self.table.num_rows, dtype=np.int64)
+        return combine_labels([self.labels(name) for name in names])
 
     def labels(self, name: str) -> Column:
         """Read episode labels as int64. Strings are hashed, so a label is the same integer in every block and file."""

@@ -30,17 +30,18 @@ class Roles(NamedTuple):
     obs: tuple[str, ...]
     action: tuple[str, ...]
     reward: str
-    episode: str | None
+    episode: tuple[str, ...]
     terminated: str | None
     truncated: str | None
     behavior_prob: str | None
     next_obs: tuple[str, ...]
     time: str | None
+    single_decisions: bool = False  # every row terminates
 
     def used_columns(self) -> list[str]:
         """Return the columns that make up a transition. The time is only checked, so it is left for `step.info`."""
-        single = (self.reward, self.episode, self.terminated, self.truncated, self.behavior_prob)
-        return [*self.action, *filter(None, single), *self.obs, *self.next_obs]
+        single = (self.reward, self.terminated, self.truncated, self.behavior_prob)
+        return [*self.action, *filter(None, single), *self.episode, *self.obs, *self.next_obs]
 
 
 def normalize(name: str) -> str:
@@ -140,7 +141,7 @@ class ColumnNames:
             if not columns:
                 raise self.missing_column_error(role, choice)
             return columns
-        if choice is None or choice is False or not hasattr(choice, "__len__") or not len(choice):
+        if choice is None or isinstance(choice, bool) or not hasattr(choice, "__len__") or not len(choice):
             raise ValueError(f"{role}= must be the name of a column, or a list of them, got {choice!r:.80}")
         return tuple(self.require(role, name) for name in choice)
 
@@ -170,18 +171,21 @@ def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Rol
     reward = single_column("reward")
     if reward is None:
         raise names.missing_column_error("reward", "reward")
+    single_decisions = choices["terminated"] is True
     roles = Roles(
         obs=obs,
         action=action,
         reward=reward,
-        episode=single_column("episode"),
-        terminated=single_column("terminated"),
+        episode=_episode_columns(names, choices["episode"]),
+        terminated=None if single_decisions else single_column("terminated"),
         truncated=single_column("truncated"),
         behavior_prob=single_column("behavior_prob"),
         next_obs=_next_obs_columns(names, obs, choices["next_obs"]),
         time=time,
+        single_decisions=single_decisions,
     )
-    _refuse_unused_synonyms(names, roles, choices)
+    if not single_decisions:
+        _refuse_unused_synonyms(names, roles, choices)
     return roles
 
 
@@ -190,6 +194,15 @@ def _obs_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:
     if not columns:
         raise names.missing_column_error("obs", "obs")
     return columns
+
+
+def _episode_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:
+    if choice is None:
+        column = names.find("episode", exact_wins=False)
+        return (column,) if column else ()
+    if choice is False:
+        return ()
+    return names.require_several("episode", [choice] if isinstance(choice, str) else choice)
 
 
 def _usual_time_column(names: ColumnNames, obs: tuple[str, ...]) -> str | None:

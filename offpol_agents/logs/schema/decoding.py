@@ -79,6 +79,10 @@ class Decoder:
         roles = self.roles
         column_by_role = {role: name for role, name in roles._asdict().items() if isinstance(name, str)}
         column_by_role["action"] = roles.action[0]
+        if roles.episode:
+            column_by_role["episode"] = roles.episode[-1]
+        if roles.next_obs:
+            column_by_role["next_obs"] = roles.next_obs[0]
         origin = replace(block.origin, columns=column_by_role)
 
         if self.layout.action.is_array:
@@ -93,6 +97,9 @@ class Decoder:
 
         obs_only = missing["action"] & missing["reward"]
         terminated = _flags(block, roles.terminated, obs_only)
+        if roles.single_decisions:
+            block.refuse(obs_only, roles.action[0], "an action, since each row is a decision")
+            terminated = np.ones(len(obs_only), dtype=bool)
         truncated = _flags(block, roles.truncated, obs_only)
         obs = self._join_observations(block, roles.obs, self._observation_columns(block, roles.obs))
         next_obs = self._next_observations(block, obs_only, terminated) if roles.next_obs else None
@@ -110,7 +117,7 @@ class Decoder:
             next_obs=next_obs,
             terminated=terminated,
             truncated=truncated,
-            labels=block.labels(roles.episode) if roles.episode else np.zeros(len(obs), dtype=np.int64),
+            labels=block.episode_labels(roles.episode),
             behavior_probs=probabilities,
             info=self._info(block),
             obs_only=obs_only,

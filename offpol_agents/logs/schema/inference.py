@@ -8,7 +8,6 @@ import numpy as np
 import pyarrow as pa
 from gymnasium import spaces
 
-from offpol_agents.logs.messages import warn
 from offpol_agents.logs.options import ReadOptions
 from offpol_agents.logs.rows import Column, SpaceInfo
 from offpol_agents.logs.schema import assigned_table, categories, cells, number_parsing, values
@@ -27,12 +26,6 @@ def infer_decoders(sources: Sequence[TableSource], options: ReadOptions) -> list
     tables = [assigned_table.assign(source, options) for source in sources]
     _check_same_schema(tables)
     first = tables[0]
-    if first.roles.episode and not first.roles.terminated and options.columns["terminated"] is None:
-        warn(
-            f"{first.source.name} has no column 'terminated', so every episode is taken to be cut short, with more to "
-            "come. Name the column with terminated=, or pass terminated=False if no episode really ends",
-            changes_values=True,
-        )
     space_info, action_layout = infer_actions(tables, options)
     space_info, obs_hold_names = _infer_observation_categories(tables, space_info, options.observations)
     layout = Layout(space_info, _observation_layout(tables, obs_hold_names), action_layout)
