@@ -3,8 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 from offpol_agents.logs.options import ColumnChoice
 
@@ -22,6 +22,18 @@ _SYNONYMS = {
 _MISSPELLING_SIMILARITY = 0.87
 _TIME_NAMES = ("step", "timestep", "time_step", "t", "time", "timestamp", "datetime", "date")
 _MAX_NAMES_SHOWN = 30
+
+Found = TypeVar("Found")
+
+
+class MissingColumnsError(ValueError):
+    """A table lacks some columns.
+
+    Attributes:
+        missing: for each role, the names that were looked for.
+    """
+
+    missing: Mapping[str, Sequence[str]]
 
 
 class Roles(NamedTuple):
@@ -48,6 +60,11 @@ def normalize(name: str) -> str:
     """Return a column's name in the form that is compared: in lower case, with underscores, and spelled "behavior"."""
     trimmed = unicodedata.normalize("NFKC", name).casefold().strip(" \t\r\n\ufeff\u200b\"'#")
     return re.sub(r"[\s_-]+", "_", trimmed).replace("behaviour", "behavior")
+
+
+def squeeze(name: str) -> str:
+    """Return only the letters and digits of a name, so that "ActionProb" and "action.prob" are alike."""
+    return re.sub(r"[\W_]+", "", normalize(name))
 
 
 def is_ignored(name: str) -> bool:
@@ -143,16 +160,32 @@ class ColumnNames:
             return columns
         if choice is None or isinstance(choice, bool) or not hasattr(choice, "__len__") or not len(choice):
             raise ValueError(f"{role}= must be the name of a column, or a list of them, got {choice!r:.80}")
+        absent = [name for name in choice if isinstance(name, str) and self.find(name) is None]
+        if absent:
+            raise self.missing_columns_error({role: absent})
         return tuple(self.require(role, name) for name in choice)
 
-    def missing_column_error(self, role: str, name: str) -> ValueError:
-        """Return the error for a column that the table lacks. It lists those that the table has."""
+    def missing_column_error(self, role: str, name: str) -> MissingColumnsError:
+        """Return the error for one column that the table lacks."""
+        return self.missing_columns_error({role: [name]})
+
+    def missing_columns_error(self, missing: Mapping[str, Sequence[str]]) -> MissingColumnsError:
+        """Return the error for the columns, by role, that the table lacks. It lists those that the table has."""
         shown = [repr(column[:40]) for column in self.all[:_MAX_NAMES_SHOWN]]
         if len(self.all) > _MAX_NAMES_SHOWN:
             shown.append("...")
-        return ValueError(
-            f"{self.table_name} has no column {name!r}. Name the right one with {role}=. It has {', '.join(shown)}"
+        absent = [f"no column {name!r}" for names in missing.values() for name in names]
+        error = MissingColumnsError(
+            f"{self.table_name} has {_listed(absent[:_MAX_NAMES_SHOWN])}. Name the right "
+            f"{'one' if len(absent) == 1 else 'ones'} with {_listed([f'{role}=' for role in missing])}. "
+            f"It has {', '.join(shown)}"
         )
+        error.missing = missing
+        return error
+
+
+def _listed(words: Sequence[str]) -> str:
+    return words[0] if len(words) == 1 else f"{', '.join(words[:-1])} and {words[-1]}"
 
 
 def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Roles:
@@ -165,25 +198,39 @@ def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Rol
             return None
         return names.require(role, choices[role])
 
-    obs = _obs_columns(names, choices["obs"])
-    time = _usual_time_column(names, obs) if choices["time"] is None else single_column("time")
-    action = _action_columns(names, choices["action"])
-    reward = single_column("reward")
+    missing: dict[str, Sequence[str]] = {}
+
+    def look_up(find: Callable[[], Found], fallback: Found) -> Found:
+        """Note what is missing and go on, so that one error can name it all."""
+        try:
+            return find()
+        except MissingColumnsError as error:
+            missing.update(error.missing)
+            return fallback
+
+    def look_up_single(role: str) -> str | None:
+        return look_up(lambda: single_column(role), None)
+
+    obs: tuple[str, ...] = look_up(lambda: _obs_columns(names, choices["obs"]), ())
+    action: tuple[str, ...] = look_up(lambda: _action_columns(names, choices["action"]), ())
+    reward = look_up_single("reward")
     if reward is None:
-        raise names.missing_column_error("reward", "reward")
+        missing.setdefault("reward", ["reward"])
     single_decisions = choices["terminated"] is True
     roles = Roles(
         obs=obs,
         action=action,
-        reward=reward,
-        episode=_episode_columns(names, choices["episode"]),
-        terminated=None if single_decisions else single_column("terminated"),
-        truncated=single_column("truncated"),
-        behavior_prob=single_column("behavior_prob"),
-        next_obs=_next_obs_columns(names, obs, choices["next_obs"]),
-        time=time,
+        reward=reward or "",
+        episode=look_up(lambda: _episode_columns(names, choices["episode"]), ()),
+        terminated=None if single_decisions else look_up_single("terminated"),
+        truncated=look_up_single("truncated"),
+        behavior_prob=look_up_single("behavior_prob"),
+        next_obs=look_up(lambda: _next_obs_columns(names, obs, choices["next_obs"]), ()),
+        time=_usual_time_column(names, obs) if choices["time"] is None else look_up_single("time"),
         single_decisions=single_decisions,
     )
+    if missing:
+        raise names.missing_columns_error(missing)
     if not single_decisions:
         _refuse_unused_synonyms(names, roles, choices)
     return roles
@@ -232,7 +279,7 @@ def _next_obs_columns(names: ColumnNames, obs: tuple[str, ...], choice: ColumnCh
     if choice is False:
         return ()
     columns = _usual_next_obs_columns(names, obs) if choice is None else names.require_several("next_obs", choice)
-    if columns and len(columns) != len(obs):
+    if obs and columns and len(columns) != len(obs):
         raise ValueError(
             f"{names.table_name} has {len(obs)} columns for obs and {len(columns)} for next_obs. "
             "List them with next_obs=[...], or pass next_obs=False to use each episode's next row"
@@ -245,7 +292,8 @@ def _usual_next_obs_columns(names: ColumnNames, obs: tuple[str, ...]) -> tuple[s
     counterparts = [names.find(f"next_{normalize(name)}") for name in obs]
     prefixed = tuple(filter(None, counterparts))
     if prefixed and None in counterparts:
-        raise names.missing_column_error("next_obs", f"next_{obs[counterparts.index(None)]}")
+        absent = [f"next_{name}" for name, column in zip(obs, counterparts, strict=True) if column is None]
+        raise names.missing_columns_error({"next_obs": absent})
     numbered = names.find_numbered("next_obs")
     if not prefixed or (obs == names.find_numbered("obs") and len(numbered) > len(prefixed)):
         return numbered

@@ -10,7 +10,7 @@ from gymnasium import spaces
 
 from offpol_agents.logs.options import ReadOptions
 from offpol_agents.logs.rows import Column, SpaceInfo
-from offpol_agents.logs.schema import assigned_table, categories, cells, number_parsing, values
+from offpol_agents.logs.schema import assigned_table, categories, cells, number_parsing, unused_columns, values
 from offpol_agents.logs.schema.action_inference import infer_actions
 from offpol_agents.logs.schema.assigned_table import AssignedTable, cells_hold_names, column_blocks, find_categories
 from offpol_agents.logs.schema.column_roles import Roles
@@ -26,6 +26,7 @@ def infer_decoders(sources: Sequence[TableSource], options: ReadOptions) -> list
     tables = [assigned_table.assign(source, options) for source in sources]
     _check_same_schema(tables)
     first = tables[0]
+    unused_columns.warn_of_unused_columns(first, options)
     space_info, action_layout = infer_actions(tables, options)
     space_info, obs_hold_names = _infer_observation_categories(tables, space_info, options.observations)
     layout = Layout(space_info, _observation_layout(tables, obs_hold_names), action_layout)
