@@ -71,7 +71,7 @@ def build_contents(
     links = linking.link_rows(rows)
     if len(links.gaps):
         linking.warn_of_gaps(origin.cell(links.gaps[0], "obs"), len(links.gaps))
-    EndingChecks(rows, links).run()
+    EndingChecks(rows, links).run(flags_are_stated=True)
     return InMemoryContents(linking.transitions(rows, links, linking.BlockBoundary()), space_info)
 
 

@@ -42,7 +42,7 @@ def build_log(tables: Sequence[TableSource], name: str, options: ReadOptions) ->
             raise
         log = _link_single_decisions(tables, decoders, name, options)
     else:
-        _check_episodes(first_rows, roles, name, options)
+        _check_episodes(first_rows, roles, name, options, is_saved=tables[0].header is not None)
     log.observation_columns = roles.obs
     log.action_columns = roles.action
     log.reward_column = roles.reward
@@ -75,7 +75,7 @@ def _says_nothing_of_endings(roles: Roles, options: ReadOptions) -> bool:
     return options.columns["terminated"] is None and not (roles.terminated or roles.truncated or roles.next_obs)
 
 
-def _check_episodes(rows: Rows, roles: Roles, name: str, options: ReadOptions) -> None:
+def _check_episodes(rows: Rows, roles: Roles, name: str, options: ReadOptions, is_saved: bool) -> None:
     """Warn if the log's first rows suggest that its episodes do not start and end where they were taken to."""
     if roles.episode and not roles.terminated and options.columns["terminated"] is None:
         warn(
@@ -91,4 +91,6 @@ def _check_episodes(rows: Rows, roles: Roles, name: str, options: ReadOptions) -
             "decision of its own, as in a bandit's log, or terminated=False if it is one episode",
             changes_values=True,
         )
-    EndingChecks(rows, linking.link_rows(rows)).run(may_have_time_limit=options.columns["truncated"] is not False)
+    EndingChecks(rows, linking.link_rows(rows)).run(
+        may_have_time_limit=options.columns["truncated"] is not False, flags_are_stated=is_saved
+    )

@@ -76,7 +76,7 @@ class Log:
         action_names: the names of the actions, in the order that policies use.
 
     Attributes:
-        warnings: each `LogWarning` that was issued when the log was made or read.
+        warnings: each `LogWarning` from making or reading the log.
         observation_columns: the names of the table's columns that make up an observation. Empty if there was no table.
         action_columns: the names of the table's columns that make up an action. Empty if there was no table.
         reward_column: the name of the table's column of rewards, or else "reward".

@@ -39,12 +39,13 @@ def collect_warnings() -> Iterator[list[LogWarning]]:
             outer.extend(warnings)
 
 
-def warn(message: str, *, changes_values: bool, false_starts: int = 0) -> None:
-    """Issue a `LogWarning` with these attributes."""
+def warn(message: str, *, changes_values: bool, false_starts: int = 0, quiet: bool = False) -> None:
+    """Issue a `LogWarning` with these attributes. A `quiet` one goes only to `Log.warnings`, and so to `evaluate`."""
     warning = LogWarning(message)
     warning.changes_values = changes_values
     warning.false_starts = false_starts
     collected = _collected.get()
     if collected is not None:
         collected.append(warning)
-    user_warnings.warn(warning)
+    if not quiet:
+        user_warnings.warn(warning)

@@ -170,3 +170,10 @@ def test_an_episode_named_by_two_columns(tmp_path):
         log = read_log(source, episode=["site", "patient"])
         assert_same(log, read_log(table), but=["info"])
     assert whole(log).info["site"].tolist() == keyed.site.tolist()
+
+
+def test_a_time_limit_in_arrays_is_left_for_evaluate_to_mention():
+    table = corridor(200, limit=12)
+    ended = table.terminated | table.truncated
+    log = Log(table.obs, table.action, table.reward, table.next_obs, ended, 0 * ended)
+    assert "time limit" in " ".join(evaluate(log, FORWARD, estimator="lstd").reasons[0])

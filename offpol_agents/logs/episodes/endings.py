@@ -47,8 +47,14 @@ class EndingChecks:
         is_ordinary[self._handovers.starts] = False
         self._ordinary = self._thinned(np.flatnonzero(is_ordinary))  # steps that are away from any ending
 
-    def run(self, may_have_time_limit: bool = True) -> None:
-        """Issue a `LogWarning` for each pattern that the rows have."""
+    def run(self, may_have_time_limit: bool = True, flags_are_stated: bool = False) -> None:
+        """Issue a `LogWarning` for each pattern that the rows have.
+
+        Args:
+            may_have_time_limit: False if the user has said that no episode is truncated.
+            flags_are_stated: whether an env or the user's code gave both kinds of flag. A time limit among the
+                terminations may then be meant, so it is left for `evaluate` to mention.
+        """
         if not len(self._ordinary):
             return
         if self._check_padding() or self._check_reset_steps():
@@ -56,7 +62,7 @@ class EndingChecks:
         if self._rows.next_obs is not None:
             self._check_final_observations()
         if may_have_time_limit:
-            self._check_time_limit()
+            self._check_time_limit(quiet=flags_are_stated)
 
     def _find_handovers(self) -> _Handovers:
         links = self._links
@@ -245,7 +251,7 @@ class EndingChecks:
 
     # A time limit that is marked as terminal
 
-    def _check_time_limit(self) -> None:
+    def _check_time_limit(self, quiet: bool) -> None:
         rows = self._rows
         _, episode = linking.number_episodes(self._links, BlockBoundary())
         lengths = np.bincount(episode[~rows.obs_only], minlength=episode.max() + 1)
@@ -274,6 +280,7 @@ class EndingChecks:
             "really ends there, add the step to the observation, or read the table with truncated=False",
             # Where every episode has one length, the likelier question is of the return over that length.
             changes_values=some_end_sooner,
+            quiet=quiet,
         )
 
     def _observations_show_ending(self, endings: Column) -> bool:

@@ -11,24 +11,38 @@ _MAX_Z = 4.5
 
 
 def look_unrelated(rows: Rows) -> bool:
-    """Return whether there are many rows, and no sign that an action affects the next row's observation."""
+    """Return whether there are many rows, and they show none of the dynamics that an episode would."""
     steps = np.flatnonzero(~rows.obs_only[:_MAX_ROWS])
     if len(steps) < _MIN_ROWS:
         return False
-    obs = _as_features(rows.obs[steps])
-    actions = _as_features(rows.actions[steps])[:-1]
+    obs = rows.obs[steps]
+    features = _as_features(obs)
+    if _actions_have_effect(features, _as_features(rows.actions[steps])):
+        return False
+    if not features.size:
+        return True
 
-    # Take out what the present observation explains, of the action and of the next observation.
-    present = np.column_stack([np.ones(len(actions)), obs[:-1]])
-    action_residuals = _residuals(actions, present)
+    # A process may move by itself. Separate decisions have a context that is drawn afresh, or that they are sorted by.
+    is_predictable = _are_correlated(features[:-1] - features[:-1].mean(0), features[1:] - features[1:].mean(0)).any(0)
+    is_fresh = not (is_predictable.any() if obs.ndim == 1 else is_predictable.all())
+    changes = np.diff(features[:, 0])
+    is_sorted = (changes >= 0).all() or (changes <= 0).all()
+    return bool(is_fresh or (is_sorted and (changes == 0).mean() > 0.5))
+
+
+def _actions_have_effect(obs: Column, actions: Column) -> bool:
+    """Return whether the actions predict the next observations, beyond what the present ones do."""
+    present = np.column_stack([np.ones(len(obs) - 1), obs[:-1]])
+    action_residuals = _residuals(actions[:-1], present)
     next_residuals = _residuals(obs[1:], present)
-    for weight in present.T:  # the action's effect may differ from state to state, and cancel over all of them
-        weighted = action_residuals * weight[:, None]
-        covariances = weighted.T @ next_residuals
-        standard_errors = np.sqrt((weighted**2).T @ next_residuals**2)
-        if (abs(covariances) > _MAX_Z * standard_errors + 1e-6).any():
-            return False
-    return True
+    # The effect may differ from state to state, and cancel over all of them.
+    return any(_are_correlated(action_residuals * weight[:, None], next_residuals).any() for weight in present.T)
+
+
+def _are_correlated(left: Column, right: Column) -> Column:
+    """Test each column of `left` against each of `right`. The columns of `right` must have mean 0."""
+    standard_errors = np.sqrt((left**2).T @ right**2)
+    return abs(left.T @ right) > _MAX_Z * standard_errors + 1e-6
 
 
 def _as_features(column: Column) -> Column:
