@@ -64,8 +64,8 @@ def read_log(
         next_obs: the columns of the next observation, like `obs`. By default the names of `obs` with `next_` in front.
             Without them, the episode's next row is used. If an episode's last row is not terminal, it is then used
             only as the previous row's `next_obs`.
-        time: a column that must not decrease within an episode. It is checked only if there is no `next_obs`. By
-            default `step`, `time` or the like.
+        time: the column of step numbers, dates or times that gives the order of an episode's rows. Rows that are out of
+            order are sorted by it, and times that repeat or skip give a warning. By default `step`, `time` or the like.
         actions: every action, in the order that policies use, or else how many there are.
         action_space: the env's action space. A table needs it unless an action is one integer or string, or is clearly
             continuous and was never clipped.

@@ -60,7 +60,7 @@ class Rows(NamedTuple):
     origin: Origin
     # What each row lacks, as an index into `MISSING_FIELDS`. Only a final-observation row may lack anything.
     missing_field: Column | None = None
-    times: Column | None = None
+    times: Column | None = None  # float64, with NaN for none
 
 
 @dataclass(frozen=True)

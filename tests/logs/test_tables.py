@@ -182,10 +182,10 @@ def test_listed_actions(cells, actions, expected, first, read):
     assert whole(log).actions.tolist() == expected and log.first_action == first and log.discrete
 
 
-def test_rows_out_of_order_are_refused(read):
+def test_rows_out_of_order_are_sorted(read):
     text = "date,obs,action,reward\n2024-01-03,0,0,1\n2024-01-02,1,0,1\n2024-01-01,2,0,1"
-    with pytest.raises(ValueError, match=r"row 3, column 'date'.*Sort"):
-        read(text)
+    with pytest.warns(LogWarning, match=r"row 3, column 'date'.*sorted"):
+        assert whole(read(text)).obs.tolist() == [2, 1]
     assert len(read(text, time=False)) == 2
 
 

@@ -5,6 +5,9 @@ none, and marks where episodes start and end. Episodes also cross from block to 
 follows them in one pass over the log, and stores in a `spill_file.py` what each block needs to know of the others.
 `table_contents.py` runs that pass, and can afterwards turn any block into transitions by itself.
 
+`ordering.py` checks the table's clock during that pass. If rows are out of order, `assembly.py`, which runs all of
+this, loads and sorts them, and links them as one block.
+
 `endings.py` and `single_decisions.py` warn of episodes that seem to start or end in the wrong place. They look at the
 log's first blocks, which `sample.py` joins into one.
 

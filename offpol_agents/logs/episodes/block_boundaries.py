@@ -12,11 +12,12 @@ import numpy as np
 
 from offpol_agents.logs.episodes import linking, spill_file
 from offpol_agents.logs.episodes.linking import NO_ROW, BlockBoundary, IncomingEpisodes, OutgoingEpisodes, RowLinks
+from offpol_agents.logs.episodes.ordering import ClockChecks
 from offpol_agents.logs.episodes.spill_file import Extent, SpillFile
 from offpol_agents.logs.origin import Origin
 from offpol_agents.logs.rows import MISSING_FIELDS, PIECE_ROWS, Column, Rows
 
-# The tails are kept in a structured array with these fields, and with "next_obs" if the table has it.
+# The tails are kept in a structured array with these fields, and with "next_obs" and "time" if the table has them.
 _TAIL_FIELDS = [
     ("label", np.int64),
     ("episode", np.int64),
@@ -65,15 +66,20 @@ class Crossings(NamedTuple):
 class EpisodeTracker:
     """Takes a log's blocks in order, and keeps each label's tail for as long as its episode may go on.
 
+    Args:
+        clock_checks: what to show each block's times to, if the log has a clock.
+
     Attributes:
         spill_file: holds the arrays of the boundaries.
         boundaries: one for each block so far. Later blocks add to those of earlier ones.
         num_transitions: how many transitions the blocks so far make.
+        num_episodes: how many episodes have started.
         num_gaps: how many rows have an obs that is not the previous row's next_obs.
         first_gap: where the first of those rows is, for a warning.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, clock_checks: ClockChecks | None = None) -> None:
+        self._clock_checks = clock_checks
         self.spill_file = SpillFile()
         self.boundaries: list[SpilledBoundary] = []
         self.num_transitions = 0
@@ -82,30 +88,32 @@ class EpisodeTracker:
         self._tails: Column = np.zeros(0, _TAIL_FIELDS)  # sorted by label
         self._origins: list[Origin] = []  # one for each block
         self._num_rows = 0
-        self._num_episodes = 0
+        self.num_episodes = 0
         self._has_next_obs = True
 
     def add(self, rows: Rows) -> Crossings:
         """Check the next block, link it to the earlier ones, and return the episodes that cross into it."""
         self._has_next_obs = rows.next_obs is not None
-        self.boundaries.append(SpilledBoundary(self._num_episodes))
+        self.boundaries.append(SpilledBoundary(self.num_episodes))
         self._origins.append(Origin(rows.origin.name, columns=rows.origin.columns))
 
         links = linking.link_rows(rows)
         heads, tails = self._pop_matching_tails(rows, links)
         continues = self._link_to_tails(rows, links, heads, tails)
+        if self._clock_checks is not None:
+            unfinished = continues | ~tails["ended"]
+            self._clock_checks.add(rows, links, heads[unfinished], tails["time"][unfinished], continues[unfinished])
         self._check_tails_are_complete(tails, continues)
         ended = rows.terminated | rows.truncated
         if rows.missing_field is not None and rows.missing_field.any():
             ended = _check_missing_fields(rows, links, heads[continues], tails["ended"][continues])
-        _check_times(rows, links)
         self._close_episodes(tails[~continues])
 
         # From here on, each head continues the episode of its tail.
         heads = heads[continues]
         tails = tails[continues]
         incoming = IncomingEpisodes(heads, tails["episode"])
-        starts_episode, episode = linking.number_episodes(links, BlockBoundary(self._num_episodes, incoming))
+        starts_episode, episode = linking.number_episodes(links, BlockBoundary(self.num_episodes, incoming))
         if len(heads):
             self.boundaries[-1].incoming = self.spill_file.append(incoming)
             self._record_outgoing(rows, links, heads, tails)
@@ -113,7 +121,7 @@ class EpisodeTracker:
         self._insert_tails(self._new_tails(rows, links, episode, ended, heads, tails))
 
         crossings = Crossings(tails["position"], self._num_rows + heads, heads)
-        self._num_episodes += int(starts_episode.sum())
+        self.num_episodes += int(starts_episode.sum())
         self._num_rows += len(starts_episode)
         return crossings
 
@@ -244,6 +252,8 @@ class EpisodeTracker:
             tails["missing_field"] = rows.missing_field[last]
         if rows.next_obs is not None:
             tails["next_obs"] = rows.next_obs[last]
+        if rows.times is not None:
+            tails["time"] = rows.times[last]
         return tails
 
     def _insert_tails(self, tails: Column) -> None:
@@ -251,9 +261,12 @@ class EpisodeTracker:
 
 
 def _tail_dtype(rows: Rows) -> np.dtype[Any]:
-    if rows.next_obs is None:
-        return np.dtype(_TAIL_FIELDS)
-    return np.dtype([*_TAIL_FIELDS, ("next_obs", rows.next_obs.dtype, rows.next_obs.shape[1:])])
+    fields: list[Any] = list(_TAIL_FIELDS)
+    if rows.next_obs is not None:
+        fields.append(("next_obs", rows.next_obs.dtype, rows.next_obs.shape[1:]))
+    if rows.times is not None:
+        fields.append(("time", np.float64))
+    return np.dtype(fields)
 
 
 def _check_missing_fields(rows: Rows, links: RowLinks, heads: Column, tail_ended: Column) -> Column:
@@ -290,15 +303,3 @@ def _missing_field_error(origin: Origin, row: int, missing_field: int) -> ValueE
         f"{origin.cell(row, MISSING_FIELDS[missing_field])}: found nothing, but expected a value. "
         "Only an episode's last row may lack one, if it is used only as the previous row's next_obs"
     )
-
-
-def _check_times(rows: Rows, links: RowLinks) -> None:
-    """Refuse a time that decreases within an episode. With no next_obs, nothing else shows rows that are misplaced."""
-    if rows.times is None:
-        return
-    decreases = (links.previous != NO_ROW) & (rows.times < rows.times[links.previous])
-    expected = (
-        "no less than in the episode's previous row. Sort the rows by time, or give episode= if they are of "
-        "different episodes, or pass time=False if this column does not give their order"
-    )
-    rows.origin.refuse(decreases, "time", rows.times, expected)

@@ -53,11 +53,11 @@ def read_blocks(
 
 
 def first_rows(blocks: Iterator[Rows]) -> Rows | None:
-    """Return the first blocks as one, without `info`: about a piece's worth of rows. It is None if there are none."""
+    """Return the first blocks as one: about a piece's worth of rows. It is None if there are none."""
     taken = []
     num_rows = 0
     for rows in blocks:
-        taken.append(rows._replace(info={}))
+        taken.append(rows)
         num_rows += len(rows.obs)
         if num_rows >= PIECE_ROWS or num_rows * rows.obs[0].size >= PIECE_NUMBERS:
             break

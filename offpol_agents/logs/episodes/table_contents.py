@@ -60,10 +60,15 @@ class TableContents:
         tables: the log's tables, in order. None of them is empty.
         decoders: one for each table.
         episodes_span_files: whether an episode may go on in a later table. None refuses a log where that is in doubt.
+        tracker: a new one, which follows the episodes.
     """
 
     def __init__(
-        self, tables: Sequence[TableSource], decoders: list[Decoder], episodes_span_files: bool | None
+        self,
+        tables: Sequence[TableSource],
+        decoders: list[Decoder],
+        episodes_span_files: bool | None,
+        tracker: EpisodeTracker,
     ) -> None:
         layout = decoders[0].layout
         roles = decoders[0].roles
@@ -76,7 +81,6 @@ class TableContents:
 
         labels = _scan_labels(tables, decoders)
         labels_may_restart = episodes_span_files is None and labels.grouped and not roles.next_obs
-        tracker = EpisodeTracker()
         self._parts: list[TablePart] = []
         num_rows = 0
         for k, (table, decoder) in enumerate(zip(tables, decoders, strict=True)):
@@ -97,8 +101,6 @@ class TableContents:
         self._length = tracker.num_transitions
         if not self._length:
             raise no_transitions_error(tables[0].name, num_rows)
-        if tracker.num_gaps:
-            linking.warn_of_gaps(f"{tracker.first_gap}, column {roles.obs[0]!r}", tracker.num_gaps)
 
     def __len__(self) -> int:
         return self._length

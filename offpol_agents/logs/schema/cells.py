@@ -258,17 +258,6 @@ class Block(NamedTuple):
         labels[is_integer] = to_numpy(distinct.filter(is_integer).cast(pa.int64()))
         return labels[indices]
 
-    def times(self, name: str) -> Column | None:
-        """Read timestamps, ISO dates or numbers, as values that sort in time. Any other column gives None."""
-        array = self.column(name)
-        if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
-            return to_numpy(array)
-        if is_text(array.type) and matches(array, r"^\d{4}-\d\d-\d\d").all():
-            return pd.to_datetime(to_numpy(array), format="ISO8601", utc=True, errors="coerce").tz_localize(None).values
-        with contextlib.suppress(ValueError):
-            return self.scalars(name)
-        return None
-
     def info_values(self, name: str, infer_type: bool) -> Column:
         """Read a column that has no role, for `step.info`. With `infer_type`, text may stand for numbers or flags."""
         array = self.column(name)

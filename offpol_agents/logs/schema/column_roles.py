@@ -20,7 +20,6 @@ _SYNONYMS = {
     "next_obs": "next_observation next_observations next_state new_obs obs_next",
 }
 _MISSPELLING_SIMILARITY = 0.87
-_TIME_NAMES = ("step", "timestep", "time_step", "t", "time", "timestamp", "datetime", "date")
 _MAX_NAMES_SHOWN = 30
 
 Found = TypeVar("Found")
@@ -47,11 +46,11 @@ class Roles(NamedTuple):
     truncated: str | None
     behavior_prob: str | None
     next_obs: tuple[str, ...]
-    time: str | None
+    time: str | None  # only if the user named it; `clock.py` looks for others
     single_decisions: bool = False  # every row terminates
 
     def used_columns(self) -> list[str]:
-        """Return the columns that make up a transition. The time is only checked, so it is left for `step.info`."""
+        """Return the columns that make up a transition. The time only orders them, so it is left for `step.info`."""
         single = (self.reward, self.terminated, self.truncated, self.behavior_prob)
         return [*self.action, *filter(None, single), *self.episode, *self.obs, *self.next_obs]
 
@@ -226,7 +225,7 @@ def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Rol
         truncated=look_up_single("truncated"),
         behavior_prob=look_up_single("behavior_prob"),
         next_obs=look_up(lambda: _next_obs_columns(names, obs, choices["next_obs"]), ()),
-        time=_usual_time_column(names, obs) if choices["time"] is None else look_up_single("time"),
+        time=None if choices["time"] is None else look_up_single("time"),
         single_decisions=single_decisions,
     )
     if missing:
@@ -250,15 +249,6 @@ def _episode_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...
     if choice is False:
         return ()
     return names.require_several("episode", [choice] if isinstance(choice, str) else choice)
-
-
-def _usual_time_column(names: ColumnNames, obs: tuple[str, ...]) -> str | None:
-    """Return the first column that is named like a time, unless it is part of the observation."""
-    for name in _TIME_NAMES:
-        column = names.find(name)
-        if column is not None:
-            return None if column in obs else column
-    return None
 
 
 def _action_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:

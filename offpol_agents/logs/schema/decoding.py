@@ -11,6 +11,7 @@ from offpol_agents.logs.origin import Origin
 from offpol_agents.logs.rows import MISSING_FIELDS, Column, Rows, SpaceInfo, space_start
 from offpol_agents.logs.schema import array_actions, values
 from offpol_agents.logs.schema.cells import Block
+from offpol_agents.logs.schema.clock import Clock
 from offpol_agents.logs.schema.column_roles import Roles
 from offpol_agents.logs.schema.header import SavedArray
 from offpol_agents.logs.schema.table_source import TableSource
@@ -51,6 +52,7 @@ class Decoder:
         info: for each key of `info`, the array that we saved, or else the name of a plain column.
         info_fillers: one row of missing values for each key of `info` that only other tables of the log have.
         all_text: whether the table's format has no types, so that those of its `info` columns are inferred.
+        clock: how to read the table's times, if it has any.
     """
 
     layout: Layout
@@ -58,6 +60,7 @@ class Decoder:
     info: dict[str, SavedArray | str]
     info_fillers: dict[str, Column]
     all_text: bool
+    clock: Clock | None = None
 
     def read(self, table: TableSource) -> Iterator[Rows]:
         """Yield the rows of each of the table's blocks. Empty rows are dropped, and so are blocks with no others."""
@@ -69,8 +72,8 @@ class Decoder:
 
     def _column_names(self) -> list[str]:
         names = self.roles.used_columns()
-        if self.roles.time:
-            names.append(self.roles.time)
+        if self.clock:
+            names.extend(self.clock.columns())
         for columns in self.info.values():
             names.extend([columns] if isinstance(columns, str) else columns.columns)
         return names
@@ -81,6 +84,8 @@ class Decoder:
         column_by_role["action"] = roles.action[0]
         if roles.episode:
             column_by_role["episode"] = roles.episode[-1]
+        if self.clock:
+            column_by_role["time"] = self.clock.column
         if roles.next_obs:
             column_by_role["next_obs"] = roles.next_obs[0]
         origin = replace(block.origin, columns=column_by_role)
@@ -123,7 +128,7 @@ class Decoder:
             obs_only=obs_only,
             origin=origin,
             missing_field=missing_field,
-            times=block.times(roles.time) if roles.time and not roles.next_obs else None,
+            times=self.clock.read(block) if self.clock else None,
         )
 
     def _discrete_actions(self, block: Block, origin: Origin) -> tuple[Column, Column]:

@@ -8,11 +8,13 @@ import numpy as np
 import pyarrow as pa
 from gymnasium import spaces
 
+from offpol_agents.logs.messages import warn
 from offpol_agents.logs.options import ReadOptions
 from offpol_agents.logs.rows import Column, SpaceInfo
 from offpol_agents.logs.schema import assigned_table, categories, cells, number_parsing, unused_columns, values
 from offpol_agents.logs.schema.action_inference import infer_actions
 from offpol_agents.logs.schema.assigned_table import AssignedTable, cells_hold_names, column_blocks, find_categories
+from offpol_agents.logs.schema.clock import clock_for, infer_clock
 from offpol_agents.logs.schema.column_roles import Roles
 from offpol_agents.logs.schema.decoding import Decoder, Layout, ObservationLayout
 from offpol_agents.logs.schema.header import SavedArray
@@ -37,6 +39,14 @@ def infer_decoders(sources: Sequence[TableSource], options: ReadOptions) -> list
         raise ValueError(
             f"info= lists {min(missing_keys)!r}, and {first.source.name} has no such column, or uses it in another role"
         )
+    clock = infer_clock(tables, options)
+    clocks = [clock_for(table, clock) for table in tables]
+    if clock is not None and None in clocks:
+        warn(
+            f"{tables[clocks.index(None)].source.name} has no column {clock.column!r}, which earlier files have, so "
+            "the order of the rows is not checked. Pass time=False if they are in order",
+            changes_values=False,
+        )
     return [
         Decoder(
             layout=layout,
@@ -44,8 +54,9 @@ def infer_decoders(sources: Sequence[TableSource], options: ReadOptions) -> list
             info=table.info,
             info_fillers={key: filler for key, filler in fillers.items() if key not in table.info},
             all_text=table.source.all_text,
+            clock=None if None in clocks else table_clock,
         )
-        for table in tables
+        for table, table_clock in zip(tables, clocks, strict=True)
     ]
 
 
