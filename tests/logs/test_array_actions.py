@@ -241,8 +241,10 @@ def test_a_last_row_needs_no_action_even_if_0_is_outside_the_box():
 
 
 def test_negative_numbers_in_brackets_are_not_read_as_lists():
-    with pytest.raises(ValueError, match=r"row 0, column 'action'.*minus sign"):
-        read_log(table_of(["(0.5)", "(1.25)"]), action_space=Box(-2, 2))
+    negatives = read_log(table_of(["(0.5)", "(1.25)"]), action_space=Box(-2, 2))
+    assert whole(negatives).actions.tolist() == [[-0.5], [-1.25]]
+    with pytest.raises(ValueError, match=r"row 1, column 'action'.*minus sign"):
+        read_log(table_of(["[0.5]", "(1.25)"]), action_space=Box(-2, 2))
     assert whole(read_log(table_of(["(0.5,)", "(-1.25,)"]), action_space=Box(-2, 2))).actions.tolist() == [
         [0.5],
         [-1.25],

@@ -133,7 +133,7 @@ class EndingChecks:
         """Return the rows that follow their label's first ending, if nothing happens in any of them."""
         order = self._links.by_label
         is_first = self._links.previous_with_label[order] == NO_ROW
-        earlier_endings = np.cumsum(self._flagged[order]) - self._flagged[order]
+        earlier_endings: Column = np.cumsum(self._flagged[order]) - self._flagged[order]
         follows_ending = earlier_endings > np.maximum.accumulate(np.where(is_first, earlier_endings, 0))
         is_step = ~self._rows.obs_only[order]
         after = order[follows_ending & is_step]

@@ -23,7 +23,7 @@ _FLAG_WORDS = pa.array(_TRUE_WORDS + _FALSE_WORDS)
 _CLEAR_FLAG_WORDS = pa.array(["true", "false", "yes", "no"])  # in a column that need not be flags, "f" is anything
 _ROWS_SAMPLED_FOR_FLAGS = 20
 _INTEGER = r"^-?(0|[1-9]\d{0,17})$"
-_ACCOUNTING_NEGATIVE = r"^\s*\(\s*[\d.]+\s*\)\s*$"  # such as (12.5); a tuple has a comma
+_BRACKETED_NUMBER = r"^\s*\(\s*[\d.]+\s*\)\s*$"  # such as (12.5); a tuple has a comma
 _IDENTIFIER_OR_DATE = r"^(0\d+|-?\d{19,}|\d+[.]\d+[.]\d{4})$"  # such as 007 or 24.12.2020
 _MISSING_LABEL = r"^(|#N/A|NaN|nan|<NA>)$"
 
@@ -40,6 +40,16 @@ def numeric_dtype(arrow_type: pa.DataType) -> np.dtype[Any]:
     if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type) or pa.types.is_boolean(arrow_type):
         return np.dtype(arrow_type.to_pandas_dtype())
     return np.dtype(np.float64)
+
+
+def _holds_vectors(text: pa.Array) -> bool:
+    """Return whether a column holds lists of numbers. (1,5) is one if all are like it, and otherwise a negative."""
+    if not matches(text[:1], VECTOR).any():
+        return False
+    if not matches(text[:1], number_parsing.ACCOUNTING_NEGATIVE).any():
+        return True
+    present = text.filter(normalize_cells(text).is_valid())
+    return bool(matches(present, VECTOR).all() and not matches(present, _BRACKETED_NUMBER).any())
 
 
 def combine_labels(columns: Sequence[Column]) -> Column:
@@ -111,7 +121,7 @@ class Block(NamedTuple):
         if dtype is not None and self.decimal_mark.stated != ",":
             with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 return to_numpy(text.cast(pa.from_numpy_dtype(dtype)))
-        if matches(text[:1], VECTOR).any():
+        if _holds_vectors(text):
             return self._numbers_from_lists(self._split_vectors(text, name), name)
         if pc.any(pc.is_in(normalize_cells(text[:_ROWS_SAMPLED_FOR_FLAGS]), _CLEAR_FLAG_WORDS)).as_py():
             return self._parse_flags(text, name)
@@ -120,7 +130,7 @@ class Block(NamedTuple):
     def _split_vectors(self, text: pa.Array, name: str) -> pa.Array:
         """Turn cells such as "[1, 2]" into lists of strings."""
         expected = "a minus sign for a negative number, or [ ] around a list"
-        self.refuse(matches(text, _ACCOUNTING_NEGATIVE), name, expected)
+        self.refuse(matches(text, _BRACKETED_NUMBER), name, expected)
         present = to_numpy(normalize_cells(text).is_valid())
         self.refuse(present & ~matches(text, VECTOR), name, "a list of numbers")
         entries = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\[\](),]", " "))

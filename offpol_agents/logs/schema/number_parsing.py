@@ -19,6 +19,8 @@ _MISSING_VALUES = pa.array(["", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "nul
 _PLAIN_NUMBER = r"^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)$"
 _NUMBER_LIKE = r"^[+\-−]?[.,]?\d[\d.,'’\x{a0}\x{202f} ]*(e[+\-−]?\d+)?\s?%?$"
 _SPACED_THOUSANDS = r"^[+-]?\d{1,3}(['’\x{a0}\x{202f} ]\d{3})+([.,]\d*)?$"  # such as 1 234 or 1'234
+_UNSIGNED = r"[.,]?\d(?:[\d.,]*\d)?(?:['’\x{a0}\x{202f} ]\d{3})*(?:[.,]\d+)?(?:\s?%)?"
+ACCOUNTING_NEGATIVE = rf"^\s*(?:\(\s*({_UNSIGNED})\s*\)|({_UNSIGNED})\s?[-−])\s*$"  # such as (1,234.50) or 12.50-
 _MARKS = (".", ",")
 _THOUSANDS_MARK = {".": ",", ",": "."}  # for each decimal mark
 _EXPECTED_UNAMBIGUOUS = 'a number that can be read in only one way. Pass decimal="." or decimal=","'
@@ -51,7 +53,7 @@ def normalize_cells(text: pa.Array) -> pa.Array:
 
 def look_like_numbers(text: pa.Array) -> Column:
     """Return, for each cell, whether it looks like a number in any convention."""
-    return matches(normalize_cells(text), _NUMBER_LIKE)
+    return matches(normalize_cells(text), f"{_NUMBER_LIKE}|{ACCOUNTING_NEGATIVE}")
 
 
 def matches(text: pa.Array, pattern: str) -> Column:
@@ -69,6 +71,8 @@ def infer_decimal_mark(columns: list[pa.Array], stated: str | None, separator: s
             file 1.234 is ambiguous without more evidence.
     """
     cells = pc.utf8_trim_whitespace(pa.concat_arrays([column.slice(0, SAMPLED_ROWS) for column in columns]))
+    # (1,5) may be a tuple, so it shows nothing of the decimal mark.
+    cells = _with_leading_minus(cells.filter(~matches(cells, r"^\([\d,]*\)$")))
     proven = [mark for mark in _MARKS if _proves_decimal_mark(cells, mark).any()]
     if len(proven) == 1:
         return DecimalMark(stated, proven[0])
@@ -77,7 +81,9 @@ def infer_decimal_mark(columns: list[pa.Array], stated: str | None, separator: s
 
 
 def parse(text: pa.Array, name: str, origin: Origin, decimal_mark: DecimalMark) -> Column:
-    """Parse a column as float64, with NaN where there is no value. Thousands marks and percentages are understood.
+    """Parse a column as float64, with NaN where there is no value.
+
+    Thousands marks, percentages and accountants' negatives are understood.
 
     Args:
         text: the cells.
@@ -91,7 +97,7 @@ def parse(text: pa.Array, name: str, origin: Origin, decimal_mark: DecimalMark) 
             return to_numpy(text.cast(pa.float64()))
         if mark == "," and not pc.any(pc.match_substring(text, ".")).as_py():
             return to_numpy(pc.replace_substring(text, ",", ".").cast(pa.float64()))
-    cells = pc.replace_substring(normalize_cells(text), "−", "-")
+    cells = pc.replace_substring(_with_leading_minus(normalize_cells(text)), "−", "-")
     is_percentage = matches(cells, r"\d\s?%$")
     cells = _remove_where(cells, is_percentage, r"\s?%$")
     cells = _remove_where(cells, matches(cells, _SPACED_THOUSANDS), r"['’\x{a0}\x{202f} ]")
@@ -99,6 +105,11 @@ def parse(text: pa.Array, name: str, origin: Origin, decimal_mark: DecimalMark) 
     origin.refuse(to_numpy(cells.is_valid()) & ~matches(cells, _PLAIN_NUMBER), name, text, "a number")
     numbers = to_numpy(cells.cast(pa.float64()))
     return np.where(is_percentage, numbers / 100, numbers)
+
+
+def _with_leading_minus(cells: pa.Array) -> pa.Array:
+    """Rewrite (12.50) and 12.50- as -12.50."""
+    return pc.replace_substring_regex(cells, ACCOUNTING_NEGATIVE, r"-\1\2")
 
 
 def _with_decimal_points(

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from offpol_agents.logs import checksums
 from offpol_agents.logs.origin import Origin
-from offpol_agents.logs.schema import column_roles, header, number_parsing
+from offpol_agents.logs.schema import column_roles, header, margin_rows, number_parsing
 from offpol_agents.logs.schema.cells import Block
 from offpol_agents.logs.schema.header import Header
 
@@ -62,13 +62,13 @@ class InMemoryTable:
 
 
 def from_block(block: Block, all_text: bool) -> InMemoryTable:
-    """Make a table of a block, without its empty rows. If it was once saved as CSV, its header is read too."""
+    """Make a table of a block, without its empty rows, units and totals. If we saved it, its header is read too."""
     name = block.origin.name
     column_names = block.table.column_names
     block = block.without_empty_rows(column_roles.ColumnNames(column_names, name).all)
     header_cells = [checksums.parse_header_cell(text, name) for text in _header_column_values(block.table)]
     if not header_cells:
-        return InMemoryTable(block, all_text)
+        return InMemoryTable(margin_rows.without_margin_rows(block, all_text), all_text)
     if len({cell.header for cell in header_cells}) > 1:
         raise ValueError(f"{name} joins saved logs of different kinds; remove the column 'offpol_log' to read it")
     cell = header_cells[0]
