@@ -244,8 +244,8 @@ class Log:
         """Split the log into shards that can be pickled, and read by other processes.
 
         Returns:
-            One part for each Parquet file, or a single part for a log in memory. Their `pieces()` together are the
-            log's.
+            One part for each Parquet file in which a transition starts, or a single part for a log in memory. Their
+            `pieces()` together are the log's.
         """
         return list(self._contents.parts())
 

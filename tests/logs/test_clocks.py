@@ -81,8 +81,9 @@ def test_other_usual_names(name):
 @pytest.mark.parametrize(("name", "times"), [("day", TABLE.step), ("created_at", DATES)])
 def test_a_column_that_may_be_a_clock_sorts_only_if_named(name, times):
     table = TABLE.drop(columns="step").assign(**{name: times})[::-1]
-    with pytest.warns(LogWarning, match=f"time='{name}'"):
-        assert read_log(table).warnings[0].changes_values
+    with pytest.warns(LogWarning):
+        warning = read_log(table).warnings[0]
+    assert warning.changes_values and f"time='{name}'" in str(warning)
     assert_sorted(table, time=name)
 
 
@@ -169,3 +170,9 @@ def test_a_missing_day_is_noticed_and_a_weekend_or_an_irregular_clock_is_not():
     assert not read_log(table.assign(date=pd.bdate_range("2024-01-01", periods=40)[TABLE.step])).warnings
     irregular = np.random.default_rng(0).exponential(size=len(table)).cumsum()
     assert len(whole(read_log(table.assign(time=irregular))).obs) == len(read_log(TABLE))
+
+
+def test_a_clock_that_is_part_of_the_observation():
+    assert not read_log(TABLE, obs=["obs", "step"]).warnings
+    with pytest.warns(LogWarning, match="time='step'"):
+        read_log(TABLE.iloc[np.r_[1, 0, 2 : len(TABLE)]], obs=["obs", "step"])

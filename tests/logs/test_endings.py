@@ -177,3 +177,17 @@ def test_a_time_limit_in_arrays_is_left_for_evaluate_to_mention():
     ended = table.terminated | table.truncated
     log = Log(table.obs, table.action, table.reward, table.next_obs, ended, 0 * ended)
     assert "time limit" in " ".join(evaluate(log, FORWARD, estimator="lstd").reasons[0])
+
+
+def test_flags_on_the_first_row_of_each_episode():
+    table = corridor(30).drop(columns=["next_obs", "step"])
+    doubted(table.assign(terminated=table.terminated.shift(1, fill_value=False)), "flags mark starts")
+    doubted(table[::-1], "newest first")
+
+
+def test_a_file_of_final_observations_is_no_part_of_its_own(tmp_path):
+    for step in range(3):
+        table = pd.DataFrame({"episode": range(4), "obs": step, "action": 0, "reward": 1.0, "terminated": False})
+        table.to_parquet(tmp_path / f"{step}.parquet")
+    parts = read_log(tmp_path).parts()
+    assert [next(part.pieces()).next_obs.tolist() for part in parts] == [[1] * 4, [2] * 4]

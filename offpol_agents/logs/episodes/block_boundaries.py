@@ -41,6 +41,7 @@ class SpilledBoundary:
     first_episode: int
     incoming: Extent | None = None
     outgoing: list[Extent] = field(default_factory=list)
+    has_transitions: bool = False  # false if the block has only final-observation rows
 
     def extents(self) -> list[Extent]:
         """Return all the entries of the spill file that belong to this boundary."""
@@ -117,7 +118,11 @@ class EpisodeTracker:
         if len(heads):
             self.boundaries[-1].incoming = self.spill_file.append(incoming)
             self._record_outgoing(rows, links, heads, tails)
-        self.num_transitions += self._count_transitions(rows, links, tails)
+        num_transitions = self._count_transitions(rows, links)
+        self.boundaries[-1].has_transitions = num_transitions > 0
+        self.num_transitions += num_transitions
+        if not self._has_next_obs:  # the tails that go on have become transitions
+            self.num_transitions += int((~tails["terminated"]).sum())
         self._insert_tails(self._new_tails(rows, links, episode, ended, heads, tails))
 
         crossings = Crossings(tails["position"], self._num_rows + heads, heads)
@@ -189,6 +194,7 @@ class EpisodeTracker:
             next_obs = rows.obs[:0] if self._has_next_obs else rows.obs[heads[in_block]]
             outgoing = OutgoingEpisodes(tails["row"][in_block], next_obs, is_last[in_block], terminates[in_block])
             self.boundaries[block].outgoing.append(self.spill_file.append(outgoing))
+            self.boundaries[block].has_transitions = True
 
     def _close_episodes(self, tails: Column) -> None:
         """Record that these tails were the last rows of their episodes.
@@ -209,12 +215,12 @@ class EpisodeTracker:
             )
             self.boundaries[block].outgoing.append(self.spill_file.append(outgoing))
 
-    def _count_transitions(self, rows: Rows, links: RowLinks, continued_tails: Column) -> int:
-        """Count the transitions that this block completes, among them those that start at the tails it continues."""
+    def _count_transitions(self, rows: Rows, links: RowLinks) -> int:
+        """Count the transitions that start in this block, and need no row of a later one."""
         if self._has_next_obs:
             return int((~rows.obs_only).sum())
         complete = (rows.terminated | (links.next != NO_ROW)) & ~rows.obs_only
-        return int(complete.sum() + (~continued_tails["terminated"]).sum())
+        return int(complete.sum())
 
     def _new_tails(
         self, rows: Rows, links: RowLinks, episode: Column, ended: Column, heads: Column, continued_tails: Column
@@ -301,5 +307,6 @@ def _check_missing_fields(rows: Rows, links: RowLinks, heads: Column, tail_ended
 def _missing_field_error(origin: Origin, row: int, missing_field: int) -> ValueError:
     return ValueError(
         f"{origin.cell(row, MISSING_FIELDS[missing_field])}: found nothing, but expected a value. "
-        "Only an episode's last row may lack one, if it is used only as the previous row's next_obs"
+        "Only an episode's last row may lack one, if it is used only as the previous row's next_obs. "
+        "Remove any padding after an episode's end"
     )

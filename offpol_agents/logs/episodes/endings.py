@@ -57,7 +57,7 @@ class EndingChecks:
         """
         if not len(self._ordinary):
             return
-        if self._check_padding() or self._check_reset_steps():
+        if self._check_late_flags() or self._check_padding() or self._check_reset_steps():
             return  # the other checks would be misled by the extra rows
         if self._rows.next_obs is not None:
             self._check_final_observations()
@@ -113,6 +113,23 @@ class EndingChecks:
         starts = self._obs(handovers.starts)
         unrelated = self._next_obs(np.resize(self._ordinary, len(starts)))
         return _is_pattern(~differ(self._next_obs(handovers.ends), starts), ~differ(unrelated, starts))
+
+    # Flags that are one row late
+
+    def _check_late_flags(self) -> bool:
+        is_first = (self._links.previous_with_label == NO_ROW) & linking.label_recurs(self._links)
+        flagged = np.flatnonzero(self._flagged)
+        if not _is_pattern(is_first[flagged], is_first[~self._flagged]):
+            return False
+        if (self._links.previous_with_label[self._is_start & ~self._flagged] == NO_ROW).sum() > len(flagged):
+            return False  # most episodes do not begin with a flag
+        warn(
+            f"{self._rows.origin.row(flagged[is_first[flagged]][0])} is flagged as an ending, though it is the first "
+            "of several rows with its label, as are nearly all flagged rows. Each is taken for an episode of one step. "
+            "If the flags mark starts, move them to each episode's last row; if the rows are newest first, give time=",
+            changes_values=True,
+        )
+        return True
 
     # Padding
 
@@ -182,16 +199,14 @@ class EndingChecks:
         start_obs = self._obs(true_starts)
         obs = self._obs(handovers.starts)
         next_obs = self._next_obs(handovers.starts)
-        only_they_jump = (
-            self._jumps(obs, next_obs)
-            and not self._jumps(self._obs(handovers.ends), obs)
-            and not self._jumps(start_obs, self._next_obs(true_starts))
-        )
+        carry_on = not self._jumps(self._obs(handovers.ends), obs)
+        jump = self._jumps(obs, next_obs)
+        only_they_jump = carry_on and jump and not self._jumps(start_obs, self._next_obs(true_starts))
         only_they_reach_starts = _is_among(next_obs, start_obs).mean() > _is_among(obs, start_obs).mean() + 0.5
         is_unpaid = self._rows.rewards == 0
         only_they_are_unpaid = not is_unpaid[true_starts].any() and is_unpaid[self._ordinary].mean() < 1 - _NEARLY_ALL
         if self._rows.next_obs is None:
-            return only_they_jump or only_they_reach_starts or (only_they_are_unpaid and self._jumps(obs, next_obs))
+            return carry_on and (only_they_jump or only_they_reach_starts or (only_they_are_unpaid and jump))
         return self._leads_to_next_start(handovers) and (
             only_they_jump or only_they_reach_starts or only_they_are_unpaid
         )

@@ -37,6 +37,11 @@ class TablePart:
         self._boundaries = boundaries
         self._spilled = spilled
 
+    @property
+    def has_transitions(self) -> bool:
+        """Whether any transition starts in the table, which may hold only the final observations of others."""
+        return any(boundary.has_transitions for boundary in self._boundaries)
+
     def __getstate__(self) -> dict[str, object]:
         """Replace the spill file, which all the parts share, with a copy of this table's entries."""
         entries = {extent: self._spilled[extent] for boundary in self._boundaries for extent in boundary.extents()}
@@ -97,6 +102,7 @@ class TableContents:
                 num_rows += len(rows.obs)
             self._parts.append(TablePart(table, decoder, tracker.boundaries[first_block:], tracker.spill_file))
         tracker.close_all()
+        self._parts = [part for part in self._parts if part.has_transitions]
 
         self._length = tracker.num_transitions
         if not self._length:

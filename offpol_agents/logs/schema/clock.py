@@ -16,6 +16,7 @@ from offpol_agents.logs.rows import Column
 from offpol_agents.logs.schema import column_roles, date_parsing
 from offpol_agents.logs.schema.assigned_table import AssignedTable
 from offpol_agents.logs.schema.cells import Block
+from offpol_agents.logs.schema.column_roles import NUMBER_SUFFIX, STEP_NAME, TIME_NAMES
 from offpol_agents.logs.schema.date_parsing import DAY, Spelling
 from offpol_agents.logs.schema.number_parsing import is_text, matches, normalize_cells, to_numpy
 
@@ -24,15 +25,14 @@ Kind = Literal["number", "date", "duration", "time of day"]
 Certainty = Literal["named", "usual", "possible"]
 
 # The patterns are for whole names, in the form that `column_roles.squeeze` gives, and the likeliest comes first.
-_NUMBER = "(id|idx|index|no|nr|num|number|count)?"
-_STEP_NAME = rf"(time|episode|ep|env)?step{_NUMBER}|stepinepisode|t"
-_USUAL_NAMES = (_STEP_NAME, "time", "(event|log)?(timestamp|datetime)(utc|s|ms|us|ns)?|eventtime|ts", "date")
 _POSSIBLE_NAMES = (
-    rf"(timesteps|steps|globalstep|tick|frame|seq|sequence|turn|round|stage|period|cycle|iteration|visit|bloc){_NUMBER}",
-    rf"(day|week){_NUMBER}|elapsed(time|s|ms|seconds)?|time(s|ms|sec|seconds|idx|index|utc)|clock|when",
+    rf"(timesteps|steps|globalstep|tick|frame|seq|sequence|turn|round){NUMBER_SUFFIX}",
+    rf"(stage|period|cycle|iteration|visit|bloc){NUMBER_SUFFIX}",
+    rf"(day|week){NUMBER_SUFFIX}|elapsed(time|s|ms|seconds)?|time(s|ms|sec|seconds|idx|index|utc)|clock|when",
     "datum|zeit|zeitpunkt|zeitstempel|fecha|data|dt",
 )
 _POSSIBLE_DATE_NAME = "month|quarter|.*(date|time|timestamp|edat|edon)"  # these count only if they hold dates
+_OBSERVED_NAME = "(time)?step|timestamp|datetime|date"  # in an observation, "t" or "time" may be anything
 _DATE_SPELLINGS: tuple[Spelling, ...] = ("day first", "month first", "year first")
 _OTHER_SPELLINGS: dict[Spelling, Kind] = {"time of day": "time of day", "numbered": "number"}
 _ISO_DATE = r"^\d{4}-\d\d-\d\d"
@@ -64,7 +64,7 @@ class Clock(NamedTuple):
     @property
     def counts_steps(self) -> bool:
         """Whether the column is named like a count of an episode's steps."""
-        return self.kind == "number" and bool(re.fullmatch(_STEP_NAME, column_roles.squeeze(self.column)))
+        return self.kind == "number" and bool(re.fullmatch(STEP_NAME, column_roles.squeeze(self.column)))
 
     def columns(self) -> list[str]:
         """Return the columns that `read` needs."""
@@ -115,7 +115,7 @@ def infer_clock(tables: Sequence[AssignedTable], options: ReadOptions) -> Clock 
     first = tables[0]
     if options.columns["time"] is False or first.roles.single_decisions:
         return None
-    if first.roles.time:
+    if first.roles.time and options.columns["time"] is not None:
         clock = _examine(tables, first.roles.time, "named")
         if clock is None:
             warn(
@@ -131,16 +131,19 @@ def infer_clock(tables: Sequence[AssignedTable], options: ReadOptions) -> Clock 
     used = first.roles.used_columns()
     names = [name for name in first.source.schema.names if name not in used and not column_roles.is_ignored(name)]
     clocks = []
-    for pattern in (*_USUAL_NAMES, *_POSSIBLE_NAMES, _POSSIBLE_DATE_NAME):
+    for pattern in (*TIME_NAMES, *_POSSIBLE_NAMES, _POSSIBLE_DATE_NAME):
         for name in [name for name in names if re.fullmatch(pattern, column_roles.squeeze(name))]:
             names.remove(name)
-            clock = _examine(tables, name, "usual" if pattern in _USUAL_NAMES else "possible")
+            clock = _examine(tables, name, "usual" if pattern in TIME_NAMES else "possible")
             if clock is None or (pattern == _POSSIBLE_DATE_NAME and clock.kind != "date"):
                 continue
             if clock.kind == "time of day":  # it starts again each midnight, so look on for its dates
                 clocks.append(clock._replace(certainty="possible"))
             else:
                 return clock._replace(time_of_day=clocks[0]) if clocks and clock.kind == "date" else clock
+    observed = [name for name in first.roles.obs if re.fullmatch(_OBSERVED_NAME, column_roles.squeeze(name))]
+    if observed and not first.roles.next_obs:
+        return _examine(tables, observed[0], "possible")
     return clocks[0] if clocks else None
 
 

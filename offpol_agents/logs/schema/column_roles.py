@@ -20,6 +20,10 @@ _SYNONYMS = {
     "next_obs": "next_observation next_observations next_state new_obs obs_next",
 }
 _MISSPELLING_SIMILARITY = 0.87
+# A clock's usual names, the likeliest first, as patterns for the form that `squeeze` gives.
+NUMBER_SUFFIX = "(id|idx|index|no|nr|num|number|count)?"
+STEP_NAME = rf"(time|episode|ep|env)?step{NUMBER_SUFFIX}|stepinepisode|t"
+TIME_NAMES = (STEP_NAME, "time", "(event|log)?(timestamp|datetime)(utc|s|ms|us|ns)?|eventtime|ts", "date")
 _MAX_NAMES_SHOWN = 30
 
 Found = TypeVar("Found")
@@ -46,7 +50,7 @@ class Roles(NamedTuple):
     truncated: str | None
     behavior_prob: str | None
     next_obs: tuple[str, ...]
-    time: str | None  # only if the user named it; `clock.py` looks for others
+    time: str | None  # by its name alone; `clock.py` also looks at the cells, and at other names
     single_decisions: bool = False  # every row terminates
 
     def used_columns(self) -> list[str]:
@@ -225,7 +229,7 @@ def assign_roles(names: ColumnNames, choices: Mapping[str, ColumnChoice]) -> Rol
         truncated=look_up_single("truncated"),
         behavior_prob=look_up_single("behavior_prob"),
         next_obs=look_up(lambda: _next_obs_columns(names, obs, choices["next_obs"]), ()),
-        time=None if choices["time"] is None else look_up_single("time"),
+        time=_usual_time_column(names, obs) if choices["time"] is None else look_up_single("time"),
         single_decisions=single_decisions,
     )
     if missing:
@@ -249,6 +253,12 @@ def _episode_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...
     if choice is False:
         return ()
     return names.require_several("episode", [choice] if isinstance(choice, str) else choice)
+
+
+def _usual_time_column(names: ColumnNames, obs: tuple[str, ...]) -> str | None:
+    """Return the first column that is named like a time, and is not part of the observation."""
+    found = (name for pattern in TIME_NAMES for name in names.all if re.fullmatch(pattern, squeeze(name)))
+    return next((name for name in found if name not in obs), None)
 
 
 def _action_columns(names: ColumnNames, choice: ColumnChoice) -> tuple[str, ...]:
