@@ -18,6 +18,7 @@ from offpol_agents.logs.schema import values
 from offpol_gym import checks
 
 OptionalColumn = str | Literal[False] | None
+OptionalColumns = Sequence[str] | OptionalColumn
 
 
 def read_log(
@@ -25,12 +26,12 @@ def read_log(
     obs: str | Sequence[str] | None = None,
     action: str | Sequence[str] | None = None,
     reward: str | None = None,
-    episode: Sequence[str] | OptionalColumn = None,
+    episode: OptionalColumns = None,
     behavior_prob: OptionalColumn = None,
     *,
     terminated: str | bool | None = None,
     truncated: OptionalColumn = None,
-    next_obs: Sequence[str] | OptionalColumn = None,
+    next_obs: OptionalColumns = None,
     time: OptionalColumn = None,
     actions: Sequence[Any] | int | None = None,
     action_space: spaces.Space[Any] | None = None,
