@@ -25,7 +25,7 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
-SPEED := steps sparse frames pipelines continuous engine sweeps rollouts logs evaluation_scale
+SPEED := steps sparse frames pipelines continuous engine sweeps rollouts logs evaluation_scale policies
 ACCURACY := auto choosing trust trust_actions trust_public evaluation
 
 bench: $(VENV)/.dev

@@ -22,6 +22,7 @@ nav:
       - Pipelines: pipelines.md
       - Continuous actions: continuous.md
       - Logs: logs.md
+      - Sources of logs: log-sources.md
       - Off-policy evaluation: evaluation.md
       - How evaluation works: evaluation-method.md
       - Pictures: pictures.md

@@ -91,6 +91,8 @@ def _read_with_action_columns(args: argparse.Namespace, action_columns: list[str
     options = {name: getattr(args, name) for name in ("reward", "sep", "decimal", "encoding", *_OPTIONAL_COLUMNS)}
     options |= {name: _split_names(getattr(args, name)) for name in ("obs", "next_obs", "actions", "observations")}
     options |= {name.replace("-", "_"): False for name in args.without if name != "action-mask"}
+    if str(options["terminated"]).lower() == "true":
+        options["terminated"] = True
     if len(action_columns) == 1:
         options["action"] = action_columns[0]
     else:

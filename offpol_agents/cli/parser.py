@@ -28,7 +28,7 @@ _SEVERAL_COLUMNS = {
 _OPTIONAL_COLUMNS = {
     "episode": "the label of the row's episode",
     "behavior-prob": "the probability with which the action was chosen, or its density; default: it is estimated",
-    "terminated": "whether the episode reached its end in this step",
+    "terminated": "whether the episode reached its end in this step, or true if each row is a decision of its own",
     "truncated": "whether the episode was cut short after this step, as by a time limit",
     "time": "the clock, which gives the order of an episode's rows; default: step, time, date or the like",
 }
@@ -154,7 +154,9 @@ def _add_sweep_job_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_evaluate_arguments(parser: argparse.ArgumentParser) -> None:
     log = parser.add_argument(
-        "log", metavar="LOG", help="a CSV or Parquet file, or a folder of Parquet files or of Minari's"
+        "log",
+        metavar="LOG",
+        help="a CSV, Parquet, Excel, JSON, Feather, .npz or HDF5 file; a folder of CSV or Parquet; a Minari dataset",
     )
     log.required = False  # in `--action a LOG`, argparse takes it for a column, so the command looks for it itself
     parser.add_argument(

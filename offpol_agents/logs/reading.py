@@ -49,8 +49,10 @@ def read_log(
     case. False says that there is no such column.
 
     Args:
-        source: the path of a CSV file, a Parquet file, a folder of Parquet files or a Minari dataset; or a pandas
-            DataFrame, an Arrow table, a Minari dataset, or a Stable-Baselines3 replay buffer.
+        source: the path of a CSV, Parquet, Excel, JSON, JSON lines, Feather, .npz or HDF5 file, or such a file that is
+            open; the path of a folder of CSV or Parquet files, a Delta table or a Minari dataset; or a pandas
+            DataFrame, an Arrow table or stream (as of Polars or DuckDB), a dict of arrays, a Minari dataset, or a
+            Stable-Baselines3 replay buffer.
         obs: the column of observations, or a list of columns. By default `obs`, or `obs_0`, `obs_1` and so on.
         action: the column of actions, as integers or strings; or, like `obs`, the columns of an action that is an
             array.
@@ -74,7 +76,7 @@ def read_log(
         info: the other columns to keep for `step.info`: True for all, False for none, or a list of their names.
         sep: a CSV file's separator, if it is not detected correctly.
         decimal: the decimal mark, "." or ",", if numbers such as 1,234 leave it ambiguous.
-        encoding: a CSV file's encoding, if it is not Unicode.
+        encoding: a CSV or JSON file's encoding, if it is not Unicode.
         episodes_span_files: whether an episode that is unfinished in one file of a folder goes on in a later file that
             has the same label.
         verify: whether to compare a log that this library saved with its checksum.

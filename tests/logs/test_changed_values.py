@@ -108,6 +108,20 @@ def test_run_end_encoding():
     assert_same(read_log(table.set_column(0, "episode", pa.compute.run_end_encode(table["episode"]))), read_log(table))
 
 
+def test_a_timestamp_keeps_its_local_hour(read_arrow):
+    table = pa.table(walks().assign(opened=pd.Timestamp("2024-06-01 12:00", tz="Asia/Tokyo")))
+    assert (whole(read_arrow(table)).info["opened"] == np.datetime64("2024-06-01T12:00")).all()
+
+
+@pytest.mark.parametrize("cell", [pd.Timestamp("2024-06-01"), pd.Timedelta(1, "h"), [1.0, 2.0]], ids=str)
+def test_a_spare_column_that_only_later_files_have(cell, tmp_path):
+    table = walks(4)
+    table[:8].to_parquet(tmp_path / "part-0.parquet")
+    table[8:].assign(extra=[cell] * 8).to_parquet(tmp_path / "part-1.parquet")
+    extra = whole(read_log(tmp_path)).info["extra"]
+    assert np.isnan(extra[:8]).all() and (extra[8:] == cell).all()
+
+
 # Partitions
 
 

@@ -1,6 +1,6 @@
 """The kinds of state features. Each is called on m observations, and returns an (m, size) matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from offpol_agents.evaluation.scan.states import StateTable
-from offpol_agents.features import Encoder, Features, SparseVector
+from offpol_agents.features import Encoder, Features, SparseVector, Vector
 from offpol_gym.checks import Array
 
 Matrix: TypeAlias = Array | sparse.csr_array
 
 _KERNEL_WIDTH = 0.75  # relative to the mean distance to the three nearest other centres
+_ENCODED_ROWS = 512  # how many observations `Batched` features get at once
 _K_MEANS_ROUNDS = 6
 
 
@@ -98,7 +99,7 @@ class UserFeatures:
         self.dense = not isinstance(x, SparseVector) and 8 * np.count_nonzero(x) > x.size
 
     def __call__(self, observations: NDArray[Any]) -> Matrix:
-        vectors = (self._encoder(obs, self.size) for obs in self._as_given(observations))
+        vectors = self._vectors(observations)
         if self.dense:
             return np.array([np.asarray(x) for x in vectors])
         entries = [
@@ -107,6 +108,13 @@ class UserFeatures:
         indices, values = zip(*entries, strict=True)
         starts = np.cumsum([0, *map(len, indices)])
         return sparse.csr_array((np.concatenate(values), np.concatenate(indices), starts), (len(entries), self.size))
+
+    def _vectors(self, observations: NDArray[Any]) -> Iterator[Vector]:
+        for first in range(0, len(observations), _ENCODED_ROWS):
+            batch = self._as_given(observations[first : first + _ENCODED_ROWS])
+            with self._encoder.ahead(batch):
+                vectors = [self._encoder(obs, self.size) for obs in batch]
+            yield from vectors
 
 
 Basis = Table | Kernels | UserFeatures

@@ -109,7 +109,7 @@ def _unfinished_labels(group: list[tuple[TableSource, Roles]]) -> Column:
 def _last_rows(table: TableSource, roles: Roles) -> Iterator[tuple[Column, Column]]:
     """Yield the different labels of each block, and whether the last row of each ends its episode."""
     flags = [name for name in (roles.terminated, roles.truncated) if name]
-    key = _as_list(roles.episode)
+    key = list(roles.episode or ())
     names = [roles.reward, *flags, *key]
     for block in table.blocks(names):
         block = block.without_empty_rows(names)
@@ -124,7 +124,3 @@ def _last_rows(table: TableSource, roles: Roles) -> Iterator[tuple[Column, Colum
             labels = pd.util.hash_array(labels).view(np.int64) ^ block.labels(name)
         distinct, last = np.unique(labels[::-1], return_index=True)
         yield distinct, ended[::-1][last]
-
-
-def _as_list(columns: str | Sequence[str] | None) -> list[str]:
-    return [columns] if isinstance(columns, str) else list(columns or ())

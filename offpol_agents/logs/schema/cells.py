@@ -273,6 +273,8 @@ class Block(NamedTuple):
         array = self.column(name)
         if is_text(array.type):
             return self._with_inferred_type(array, name) if infer_type else self.strings(name)
+        if pa.types.is_timestamp(array.type) and array.type.tz:  # NumPy has no zones, and would give the hour in UTC
+            return to_numpy(pc.local_timestamp(array))
         holds_lists_of_text = is_list(array.type) and is_text(array.type.value_type)
         if not holds_lists_of_text:
             with contextlib.suppress(ValueError):

@@ -163,10 +163,17 @@ def _info_fillers(tables: list[AssignedTable]) -> dict[str, Column]:
 
 
 def _filler(table: AssignedTable, columns: SavedArray | str) -> Column | None:
-    """Return one row of "" for strings, or else of NaN. A column of nothing but nulls has no kind, and gives None."""
+    """Return one row of "", NaT or NaN. A column of nothing but nulls has no kind, and gives None."""
     if isinstance(columns, SavedArray):
         return np.array([""], object) if columns.dtype == object else np.full((1, *columns.shape), np.nan)
     [arrow_type] = table.types([columns])
     if pa.types.is_null(arrow_type):
         return None
+    if pa.types.is_timestamp(arrow_type) or pa.types.is_date(arrow_type):
+        return np.array(["NaT"], "datetime64[s]")
+    if pa.types.is_duration(arrow_type):
+        return np.array(["NaT"], "timedelta64[s]")
+    if cells.is_list(arrow_type):
+        sample = next(table.source.blocks([columns])).info_values(columns, infer_type=False)
+        return np.full((1, *sample.shape[1:]), np.nan)
     return np.array([""], object) if number_parsing.is_text(arrow_type) else np.full(1, np.nan)
