@@ -19,7 +19,7 @@ from offpol_gym.distributions import Actions
 
 # The roles whose argument of `Log` has another name.
 _ARGUMENT_NAMES = {"action": "actions", "reward": "rewards", "behavior_prob": "behavior_probs"}
-_REQUIRED_ROLES = ("obs", "action", "reward", "next_obs", "terminated", "truncated")
+_REQUIRED_ROLES = ("obs", "action", "reward", "terminated", "truncated")
 
 
 class InMemoryContents:
@@ -72,7 +72,10 @@ def build_contents(
     if len(links.gaps):
         linking.warn_of_gaps(origin.cell(links.gaps[0], "obs"), len(links.gaps))
     EndingChecks(rows, links).run(flags_are_stated=True)
-    return InMemoryContents(linking.transitions(rows, links, linking.BlockBoundary()), space_info)
+    transitions = linking.transitions(rows, links, linking.BlockBoundary())
+    if not len(transitions.obs):
+        raise ValueError("next_obs is None, and no row terminates or is followed by another of its episode")
+    return InMemoryContents(transitions, space_info)
 
 
 def _argument_name(role: str) -> str:
@@ -81,17 +84,21 @@ def _argument_name(role: str) -> str:
 
 def _checked_rows(columns: dict[str, Column], info: dict[str, Column], space_info: SpaceInfo, origin: Origin) -> Rows:
     obs = values.checked_observations(columns["obs"], "obs", origin, space_info.observation_space)
-    next_obs = values.checked_observations(columns["next_obs"], "next_obs", origin, space_info.observation_space)
-    obs_dtype = np.result_type(obs, next_obs)
+    next_obs = columns.get("next_obs")
+    if next_obs is not None:
+        next_obs = values.checked_observations(next_obs, "next_obs", origin, space_info.observation_space)
+        obs_dtype = np.result_type(obs, next_obs)
+        obs = obs.astype(obs_dtype, copy=False)
+        next_obs = next_obs.astype(obs_dtype, copy=False)
     actions = _checked_actions(columns["action"], origin, space_info.action_space)
     probabilities = columns.get("behavior_prob")
     if probabilities is not None:
         probabilities = values.checked_probabilities(probabilities, origin, densities=actions.dtype.kind == "f")
     return Rows(
-        obs=obs.astype(obs_dtype, copy=False),
+        obs=obs,
         actions=actions,
         rewards=values.checked_rewards(columns["reward"], origin),
-        next_obs=next_obs.astype(obs_dtype, copy=False),
+        next_obs=next_obs,
         terminated=values.checked_flags(columns["terminated"], "terminated", origin),
         truncated=values.checked_flags(columns["truncated"], "truncated", origin),
         labels=_integer_labels(columns["episode"], origin) if "episode" in columns else np.zeros(len(obs), np.int64),
@@ -172,7 +179,7 @@ def _check_shapes(columns: dict[str, Column], info: dict[str, Column]) -> None:
     for name, column in by_name.items():
         if len(column) != len(obs):
             raise ValueError(f"{name} has {len(column):,} rows and obs has {len(obs):,}; each needs one for each step")
-    if columns["next_obs"].shape != obs.shape:
+    if "next_obs" in columns and columns["next_obs"].shape != obs.shape:
         raise ValueError(f"next_obs must have the shape of obs, {obs.shape}, got {columns['next_obs'].shape}")
     if not columns["action"].size:
         raise ValueError(f"actions must hold an action for each step, got shape {columns['action'].shape}")
@@ -199,11 +206,12 @@ def _encode_categories(columns: dict[str, Column], space_info: SpaceInfo, origin
         columns["action"] = _codes(columns["action"], "action", names, origin) + space_start(space)
         space_info = replace(space_info, action_names=names, action_space=space)
     if columns["obs"].dtype.kind == "U" and columns["obs"].ndim == 1:
-        strings = {*columns["obs"].tolist(), *map(str, columns["next_obs"].tolist())}
+        roles = [role for role in ("obs", "next_obs") if role in columns]
+        strings = {str(string) for role in roles for string in columns[role].tolist()}
         names = space_info.observation_names
         if names is None:
             names = categories.alphabetical_names(strings, "observations", "observation_names")
-        for role in ("obs", "next_obs"):
+        for role in roles:
             columns[role] = _codes(columns[role], role, names, origin)
         space_info = replace(space_info, observation_names=names, observation_space=spaces.Discrete(len(names)))
     return space_info

@@ -62,7 +62,8 @@ class Log:
         obs: (n, ...) observations. Tuples of numbers become vectors.
         actions: (n,) integers or strings; or (n, ...) for a `Box`, `MultiDiscrete` or `MultiBinary` space.
         rewards: (n,) numbers.
-        next_obs: the observation after each step, like `obs`.
+        next_obs: the observation after each step, like `obs`. With None, the episode's next row gives it. An episode's
+            last row that is not terminal is then used only for that.
         terminated: (n,), whether the episode reached a terminal state in this step.
         truncated: (n,), whether the episode was cut short after this step.
         behavior_probs: (n,), the probability with which each action was chosen. For a `Box` it is the density, with
@@ -92,7 +93,7 @@ class Log:
         obs: ArrayLike,
         actions: ArrayLike,
         rewards: ArrayLike,
-        next_obs: ArrayLike,
+        next_obs: ArrayLike | None,
         terminated: ArrayLike,
         truncated: ArrayLike,
         behavior_probs: ArrayLike | None = None,

@@ -453,7 +453,8 @@ class DiscreteGVFs(GVFs):
             out_of_range = actions[(indices < 0) | (indices >= self.num_actions)][0]
             raise ValueError(
                 f"the log has action {out_of_range}, but the policies give probabilities only for actions "
-                f"{self._first_action} to {self._first_action + self.num_actions - 1}"
+                f"{self._first_action} to {self._first_action + self.num_actions - 1}. If the log numbers its actions "
+                "in another way, list them in the policies' order with read_log's actions=, as in actions=[1, 2]"
             )
         return indices
 

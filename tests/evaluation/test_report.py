@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
-from offpol_agents import Evaluation, evaluate, read_log
+from offpol_agents import Evaluation, Log, evaluate, read_log
 from offpol_gym import Prediction, PredictionSet
 
 from helpers import python
@@ -134,3 +134,18 @@ def test_a_result_survives_pickling(result):
 def test_the_released_constructor_still_makes_a_result():
     result = Evaluation(["a"], np.array([[1.0], [0.5], [1.5]]), [[]], 0.95, len, [None], [None])
     assert result.trusted[0] and "0.5 to 1.5" in repr(result)
+
+
+def test_zero_is_printed_as_zero():
+    """The two actions pay 0.1 and -0.3, so this policy's value is 0 but for rounding."""
+    actions, states = np.arange(400) % 2, np.zeros(400, int)
+    log = Log(states, actions, np.array([0.1, -0.3])[actions], states, states + 1, states)
+    result = evaluate(log, Prediction("p", [0.75, 0.25]), estimator="lstd")
+    assert 0 < abs(result.value[0]) < 1e-12
+    assert str(result).splitlines()[3].split()[1] == "0"
+
+
+def test_actions_that_are_numbered_from_one_name_the_argument_that_lists_them():
+    actions, states = 1 + np.arange(400) % 2, np.zeros(400, int)
+    with pytest.raises(ValueError, match="actions="):
+        evaluate(Log(states, actions, actions, states, states + 1, states), Prediction("p", [0.75, 0.25]))

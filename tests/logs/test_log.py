@@ -135,3 +135,19 @@ offpol_agents.read_log(offpol_agents.__file__)
 """
     done = python("-c", code)
     assert done.stdout.strip() == "[]" and "this needs offpol-gym[logs]" in done.stderr
+
+
+@pytest.mark.parametrize("states", [[0, 1, 2, 0, 1, 2], list("abcabc")])
+def test_without_next_obs_the_next_row_gives_it(states):
+    """The first episode terminates. The second is cut short, so its last row is only an observation."""
+    names = {"observation_names": list("abc")} if "a" in states else {}
+    log = Log(states, [0] * 6, range(6), None, [0, 0, 1, 0, 0, 0], [0, 0, 0, 0, 0, 1], **names)
+    [piece] = log.pieces()
+    assert piece.rewards.tolist() == [0, 1, 2, 3, 4]
+    assert piece.next_obs.tolist() == [1, 2, 2, 1, 2]
+    assert piece.truncated.tolist() == [False, False, False, False, True]
+
+
+def test_without_next_obs_one_row_that_goes_on_is_no_transition():
+    with pytest.raises(ValueError, match="next_obs is None"):
+        Log([0], [0], [1], None, [False], [False])

@@ -9,6 +9,8 @@ from offpol_agents.evaluation.report.data import Answer, EvaluationFacts, Pair, 
 
 UNTRUSTED_MARK = "*"
 
+_VANISHING_SHARE = 1e-7
+
 
 class Table(NamedTuple):
     """A table of formatted cells."""
@@ -33,7 +35,13 @@ def _number(number: float, significant: int, sign: str = "") -> str:
 
 
 def _value(answer: Answer, sign: str = "") -> str:
-    return _number(answer.value, digits(answer), sign)
+    return _number(_without_rounding_error(answer), digits(answer), sign)
+
+
+def _without_rounding_error(answer: Answer) -> float:
+    """The value, or 0 if it is a vanishing share of its interval's width, such as 2e-16."""
+    width = answer.high - answer.low
+    return 0.0 if abs(answer.value) < _VANISHING_SHARE * width < math.inf else answer.value
 
 
 def _interval(answer: Answer) -> str:
@@ -103,7 +111,7 @@ def estimators(summary: Summary, in_full: bool) -> Table:
     def cell(answer: Answer, significant: int) -> str:
         if in_full:
             return f"{_value(answer)}{_mark(answer)}\n{_interval(answer)}"
-        return _number(answer.value, significant) + _mark(answer)
+        return _number(_without_rounding_error(answer), significant) + _mark(answer)
 
     rows = [
         [row.name, *(cell(answer, digits(row.answer)) for answer in row.estimates.values())] for row in summary.rows

@@ -137,7 +137,9 @@ class ModelPolicy:
             exploration_rate=getattr(self._model, "exploration_rate", None),
             action_noise=getattr(self._model, "action_noise", None),
         )
-        return {**vars(self), "_model": model, "_env": None}
+        normalizer = vec_wrappers.picklable(self._normalizer) if self._normalizer else self._normalizer
+        transforms = list(map(vec_wrappers.picklable, self._transforms))
+        return {**vars(self), "_model": model, "_env": None, "_normalizer": normalizer, "_transforms": transforms}
 
 
 def _without_autograd_graph(policy: BasePolicy) -> BasePolicy:

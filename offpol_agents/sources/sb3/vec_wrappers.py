@@ -42,11 +42,32 @@ def observation_transforms(layers: Sequence[VecEnvWrapper]) -> list[Transform]:
 def apply_transforms(obs: Any, transforms: Sequence[Transform]) -> Any:
     """Turn an env's own observation into the one that the network sees."""
     for transform in transforms:
-        if hasattr(transform, "normalize_obs"):
-            obs = transform.normalize_obs(obs)
+        if not isinstance(transform, str):
+            obs = transform.normalize_obs(_with_channels_as_in(transform.observation_space, obs))
         elif isinstance(obs, dict):
             obs = obs[transform]
     return obs
+
+
+def _with_channels_as_in(space: gym.Space[Any], obs: Any) -> Any:
+    """Move an image's channels first, if a normalizer with this space sat outside a `VecTransposeImage`."""
+    if isinstance(space, gym.spaces.Dict) and isinstance(obs, dict):
+        return {
+            key: _with_channels_as_in(space[key], part) if key in space.spaces else part for key, part in obs.items()
+        }
+    if np.ndim(obs) < 3 or np.shape(obs)[-3:] == space.shape:
+        return obs
+    transposed = np.moveaxis(obs, -1, -3)
+    return transposed if transposed.shape[-3:] == space.shape else obs
+
+
+def picklable(transform: Transform) -> Transform:
+    """A transform that can be pickled. A loaded `VecNormalize` lacks attributes that its `__getstate__` removes."""
+    if not isinstance(transform, VecNormalize):
+        return transform
+    clone = object.__new__(type(transform))
+    vars(clone).update({"venv": None, "class_attributes": {}, "returns": None} | vars(transform))
+    return clone
 
 
 def unreproducible_wrappers(env: VecEnv) -> list[str]:
