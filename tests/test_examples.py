@@ -55,6 +55,7 @@ def test_example(path, tmp_path):
     assert CHECKS[path.stem](*map(float, re.findall(r"\d+\.\d*", done.stdout))), done.stdout
 
 
+@pytest.mark.slow(but=["offpol_gym.tabular.task"])
 @pytest.mark.parametrize("module", [log_learners, custom_rules, learner, loop, sparse, prediction, task])
 def test_docstrings(module):
     failed, attempted = doctest.testmod(module)

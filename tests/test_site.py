@@ -12,6 +12,8 @@ import offpol_agents
 
 from helpers import ROOT, python
 
+pytestmark = pytest.mark.slow  # every test needs the build
+
 PUBLIC = ["offpol_gym", "offpol_agents", *(f"offpol_agents.{name}" for name in ("rules", "vector", "sb3", "study"))]
 FAULTS = "\n[a](no_such_page.md) [b](learners.md#no-such-anchor) [c](../examples/no_such_example.py)\n"
 
@@ -47,7 +49,6 @@ def text_of(markup):
     return html.unescape(re.sub(r"<[^>]+>", "", markup))
 
 
-@pytest.mark.slow
 def test_each_fault_fails_the_build(build):
     for fault in ("no_such_page", "no-such-anchor", "no_such_example", "no_such_picture", "not_in_the_nav"):
         assert fault in build.stderr

@@ -89,6 +89,7 @@ def test_only_td_diverges_on_bairds_task(blocks):
     assert curves["AutoTD"][-1] < first_error / 10
 
 
+@pytest.mark.slow
 def test_the_machines_predictions_are_its_exact_values(blocks):
     env = names_after(blocks, "PredictionWrapper")["env"]
     lifetimes, learned_profits = env.predict([0, 1, 2, 3]).T

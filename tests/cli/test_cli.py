@@ -114,6 +114,7 @@ def test_a_missing_extra_says_how_to_install_it():
     assert stderr.endswith("pip install numba\n") and stderr.count("\n") == 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("sys.platform != 'linux'")
 def test_with_no_display_a_gif_works_and_a_window_explains(tmp_path):
     bare = dict.fromkeys(["SDL_VIDEODRIVER", "DISPLAY", "WAYLAND_DISPLAY", "PYGAME_HIDE_SUPPORT_PROMPT"])

@@ -52,6 +52,7 @@ def test_a_table_with_its_own_columns_and_words(tmp_path, capsys):
     assert "The actions are shut, open" in capsys.readouterr().err
 
 
+@pytest.mark.slow(but=["0.5,0.5-4,"])
 @pytest.mark.parametrize(("policy", "message"), [("7", "from 0 to 3"), ("0.5,0.6,0,0", "sum to 1"), ("0.5,0.5", "4,")])
 def test_a_bad_policy(lake, policy, message, capsys):
     assert main(["evaluate", str(lake), "--policy", policy]) == 2

@@ -77,6 +77,7 @@ def test_saved_models_against_their_own_actions(table, tmp_path):
     assert_right(answers(tmp_path, f"{table} --action gas,air {BOUNDS} {chosen}"), truths, 0.4)
 
 
+@pytest.mark.slow
 def test_a_normalizer_changes_what_a_model_sees(table, tmp_path):
     """The model's mean is (0.3, 3 + what it sees first), and the normalizer turns ±1 into 0.5 and 1."""
     env = VecNormalize(DummyVecEnv([OneStep]))

@@ -75,6 +75,7 @@ def by_hand(learner, env, steps, rng, **params):
 NEED_PROBABILITIES = [each for each in LEARNERS if "TreeBackup" in each.__name__ or "ABTD" in each.__name__]
 
 
+@pytest.mark.slow(but=["AutoTD"])
 @pytest.mark.parametrize("learner", [each for each in LEARNERS if each not in NEED_PROBABILITIES])
 def test_a_wrapper_learns_what_update_does_from_the_ratios(learner):
     env = learner(careful_pendulum(), **arguments(learner))

@@ -101,7 +101,7 @@ def test_the_estimate_is_the_integral_with_many_actions_on_the_bounds(algorithm,
     assert check_estimate(model, CLIPPED, monkeypatch).on_bounds > 0.3
 
 
-@pytest.mark.slow(but=["SAC"])
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [SAC, TQC])
 def test_a_saturated_tanh_is_on_the_bound(algorithm, monkeypatch):
     model = spread_out(build(algorithm, copies(Gaussian(*CLIPPED))))

@@ -332,6 +332,7 @@ def test_pickles_and_saved_files_go_on(tmp_path):
         agents.ETD(pole(**OTHER), 0.001, 0.5).load(tmp_path / "pole.npz")
 
 
+@pytest.mark.slow(but=["NextStep"])
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
 def test_vector_envs(mode):
     copies = [lambda: pole(max_episode_steps=30)] * 3

@@ -92,6 +92,7 @@ def test_rollouts_of_the_pole_agree_with_its_exact_values():
     assert_allclose(source.initial_error(), task.value_error(np.zeros(6)), rtol=3 * noise["sample_noise"])
 
 
+@pytest.mark.slow
 def test_a_sweep_by_rollouts_learns_what_a_wrapper_does():
     env, features = (
         pendulum_for(damping, Gaussian(0.3, 0.8)),
@@ -163,6 +164,7 @@ def test_learners_that_need_probabilities_are_left_out_or_refused(tmp_path, monk
     assert not (tmp_path / "new").exists()
 
 
+@pytest.mark.slow(but=["env0-metric0-too high a variance"])
 @pytest.mark.parametrize(
     ("env", "metric", "message"),
     [

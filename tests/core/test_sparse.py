@@ -107,6 +107,7 @@ def assert_same(actual, expected, share=1e-6):
     assert sizes.all() and (abs(actual - expected) <= share * sizes).all()
 
 
+@pytest.mark.slow(but=["TD"])
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("learner", [*ONLINE, agents.AutoTD, Leaky, AdaGrad, Averaged])
 @settings(max_examples=3)
@@ -164,6 +165,7 @@ def test_a_users_rule_is_called_on_every_step(compile_at_once):
     assert learner.predict(x) == 7
 
 
+@pytest.mark.slow(but=["0-TDRC"])
 @pytest.mark.parametrize("learner", [agents.HTD, TDRC, agents.AutoTD, Averaged, LSTD])
 @pytest.mark.parametrize("first", [0, 30])
 def test_every_form_of_vector_can_be_mixed(learner, first, compile_at_once):

@@ -48,6 +48,7 @@ def test_uniform_actions_on_the_high_variance_task(seed):
     assert warnings_from(env, lambda info: rng.integers(4), 5000) == [BehaviorMismatchWarning]
 
 
+@pytest.mark.slow
 def test_a_constant_action_even_after_a_long_honest_start():
     env = TD(make("FourRooms"), 2**-12)
     info = play(env, env.reset(seed=0)[1], 20_000, np.random.default_rng(0))
@@ -129,6 +130,7 @@ def test_least_squares_is_judged_when_it_is_read():
         assert learner.weights == pytest.approx(100)
 
 
+@pytest.mark.slow(but=["Collision"])
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", NAMES)
 def test_well_behaved_runs_are_quiet(name, tmp_path):

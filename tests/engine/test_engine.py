@@ -57,6 +57,7 @@ def test_they_agree_under_the_other_weightings(learner):
         assert_agree(learner, arguments(learner, weighting=weighting), name)
 
 
+@pytest.mark.slow(but=["HTD"])
 @pytest.mark.parametrize("learner", [agents.AltLifeTD, agents.HTD, agents.ETDBeta, agents.ProximalGTD])
 def test_they_agree_when_a_retreat_continues(learner):
     for trace in (0, 0.9):

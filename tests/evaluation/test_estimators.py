@@ -216,6 +216,7 @@ def test_features_serve_doubly_robust():
     assert (result.high - result.low)[0] / 2 == pytest.approx(1.96 * 3 / 3000**0.5, rel=0.08)
 
 
+@pytest.mark.slow(but=["a band"])
 @pytest.mark.parametrize(
     "logger",
     [
@@ -235,6 +236,7 @@ def test_missing_probabilities_are_estimated(logger):
     assert_right(result.estimates["wis"], 1, 1.2)
 
 
+@pytest.mark.slow
 def test_hundreds_of_columns_and_images():
     rng = np.random.default_rng(0)
     images, actions = rng.integers(256, size=(1500, 14, 14), dtype=np.uint8), rng.integers(2, size=1500)

@@ -108,7 +108,7 @@ def test_vectors_that_recur_are_states():
     assert_allclose(result.predict(task.features)[:, 0], task.true_values[0], rtol=1e-6)
 
 
-@pytest.mark.slow(but=["0.3-True"])
+@pytest.mark.slow
 @pytest.mark.parametrize(("behavior", "trusted"), [(0.3, True), (1.0, False)])
 def test_mountain_car_is_right_near_the_target_and_flagged_far_from_it(behavior, trusted):
     log = record(control.env_of("pump"), 20_000, behavior=control.policy("pump", behavior))

@@ -91,7 +91,7 @@ def test_predictions_that_are_fitted_in_groups_get_the_same_values(monkeypatch):
     assert (apart.value == together.value).all() and apart.reasons == together.reasons
 
 
-@pytest.mark.slow(but=["np.full(600, 0.5)"])
+@pytest.mark.slow
 @pytest.mark.parametrize("probabilities", ["np.full(600, 0.5)", "None"])
 def test_frames_with_features_in_little_memory(probabilities):
     """Action 1 pays the first pixel's brightness, which the features hold."""

@@ -68,7 +68,7 @@ def test_a_cluster_gives_every_estimators_answer(table, client, tmp_path, monkey
         assert_allclose(ends(on_cluster.estimates[name]), ends(estimates), rtol=1e-8)
 
 
-@pytest.mark.slow(but=["True"])
+@pytest.mark.slow
 @pytest.mark.parametrize("probabilities", [True, False])
 def test_a_cluster_with_continuous_actions(client, tmp_path, monkeypatch, probabilities):
     monkeypatch.setattr(log_scan, "SAMPLE_ROWS", 2000)

@@ -94,6 +94,7 @@ def test_a_pole_without_its_speeds_is_not_markov():
     assert whole.estimates["lstd"].trusted[0] and "not Markov" in " ".join(blind.reasons[0])
 
 
+@pytest.mark.slow(but=["0.3"])
 @pytest.mark.parametrize("blur", [0, 0.3])
 def test_a_time_limit_that_was_logged_as_a_termination_is_a_hidden_state(blur):
     table = corridor(limit=10).assign(reward=1.0)

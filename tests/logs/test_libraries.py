@@ -34,6 +34,7 @@ def ppo(env, **arguments):
     return PPO("MlpPolicy", env, n_steps=32, batch_size=64, n_epochs=1, **SMALL, **arguments)
 
 
+@pytest.mark.slow
 def test_ppo_is_logged_with_its_own_probabilities_and_not_the_envs(tmp_path):
     model = ppo(make_vec_env(lambda: make("FourRooms", max_episode_steps=10), 2), learning_rate=0)
     model.policy.action_net.bias.data[0] = 1.0
@@ -113,6 +114,7 @@ def datasets(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow(but=["OffPolicy/Collision-v0-parquet"])
 @pytest.mark.parametrize("data_format", ["hdf5", "arrow", "parquet"])
 @pytest.mark.parametrize("name", ["OffPolicy/Collision-v0", "OffPolicy/FourRooms-v0"])
 def test_our_envs_are_collected_with_their_probabilities(name, data_format, datasets):

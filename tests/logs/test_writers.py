@@ -25,6 +25,7 @@ def test_the_wrapper_writes_what_record_returns(name, tmp_path):
     assert found.observation_space == env.observation_space
 
 
+@pytest.mark.slow(but=["raise KeyError-130"])
 @pytest.mark.parametrize(("ending", "kept"), [("os.kill(os.getpid(), signal.SIGKILL)", 100), ("raise KeyError", 130)])
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_kill_loses_only_the_unwritten_batch(ending, kept, tmp_path):

@@ -91,6 +91,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow(but=["a word in info-1"])
 @pytest.mark.parametrize("batch", [1, 10])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_bad_step_costs_no_other_step_and_is_kept_as_text(tmp_path, fault, batch):

@@ -67,6 +67,7 @@ BY_WORD = {
 }
 
 
+@pytest.mark.slow(but=["function that returns an action"])
 @pytest.mark.parametrize("form", BY_NUMBER | IN_COLUMNS | BY_WORD)
 def test_each_form_in_evaluate_and_in_fit(form):
     policy = (BY_NUMBER | IN_COLUMNS | BY_WORD)[form]

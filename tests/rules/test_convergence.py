@@ -14,7 +14,7 @@ from helpers.learners import ONLINE, arguments
 LEAST_SQUARES = [(agents.LSTD, "excursion"), (agents.LSETD, "emphatic"), (agents.LSAltTD, "alternative-life")]
 
 
-@pytest.mark.slow(but=["LSAltTD-alternative-life-0.9"])
+@pytest.mark.slow
 @pytest.mark.parametrize("lam", [0, 0.9])
 @pytest.mark.parametrize(("learner", "weighting"), LEAST_SQUARES)
 def test_least_squares_approaches_its_fixed_point(learner, weighting, lam):

@@ -89,6 +89,7 @@ def pole(wrap=lambda env: env, cumulant=lambda step: step.reward, policy=(0.5, 0
     return PredictionWrapper(wrap(gym.make("CartPole-v1")), [Prediction("p", policy, cumulant)])
 
 
+@pytest.mark.slow(but=["float32"])
 @each(HARMLESS)
 @pytest.mark.filterwarnings("error", "ignore:.*precision lowered")
 def test_a_harmless_wrapper_changes_nothing_and_is_quiet(wrap):

@@ -78,6 +78,7 @@ def test_a_worker_with_other_code_is_refused(client, tmp_path, monkeypatch, caps
     assert status == 2 and "another version" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_edit_in_a_subfolder_counts_as_other_code(tmp_path, monkeypatch):
     code_hash = workers._installed_code_hash.__wrapped__  # without its cache
     hashes = [code_hash()]

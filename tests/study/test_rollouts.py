@@ -97,7 +97,7 @@ def test_a_wrapper_replays_any_point_on_tiles():
     assert_wrappers_agree(LEARNERS, car, agents.TileCoder(car().observation_space, 8, 12), **grid)
 
 
-@pytest.mark.slow(but=["dense"])
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(NumPy|every feature)")
 @pytest.mark.parametrize("features", [None, TILES], ids=["dense", "sparse"])
 def test_a_wrapper_replays_users_rules_and_columns_that_differ(features):
@@ -146,6 +146,7 @@ def test_frozen_lake_agrees_with_the_exact_sweep():
     assert (4 * stderr < 0.2 * truth["auc"]).all()
 
 
+@pytest.mark.slow
 def test_the_noise_is_the_error_of_the_true_values():
     """Its square is a mean of 200 squares, whose relative spread is about √(2/200) if they are Gaussian."""
     task = random_task(3)
@@ -164,6 +165,7 @@ def test_states_count_by_their_visits_and_interest():
     assert_allclose(shares, task.error_weights.T, atol=4 * 0.006)
 
 
+@pytest.mark.slow
 def test_a_rare_state_is_in_the_sample():
     """The state beside the goal has under 1% of the visits, so a plain sample of 100 would often miss it."""
     assert sample_of(goal_lake(discount=0), sizes=RolloutError(states=100, rollouts=2)).states.count(14) >= 1
