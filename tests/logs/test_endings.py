@@ -191,3 +191,11 @@ def test_a_file_of_final_observations_is_no_part_of_its_own(tmp_path):
         table.to_parquet(tmp_path / f"{step}.parquet")
     parts = read_log(tmp_path).parts()
     assert [next(part.pieces()).next_obs.tolist() for part in parts] == [[1] * 4, [2] * 4]
+
+
+def test_a_periodic_chain_may_really_end_in_its_start_state():
+    """As in ModelWin, state 0 leads to 1 or 2, and those lead back. Each episode is cut short after 20 steps."""
+    steps = np.arange(2000)
+    states = np.where(np.arange(2001) % 2, np.random.default_rng(0).integers(1, 3, 2001), 0)
+    log = Log(states[:-1], 0 * steps, states[1:] == 1, states[1:], 0 * steps, steps % 20 == 19)
+    assert not log.warnings

@@ -241,6 +241,12 @@ class EndingChecks:
         is_one_value = not differ(next_obs[1:], next_obs[:-1]).any()
         comes_from_one_value = not differ(obs[1:], obs[:-1]).any()
 
+        # In a periodic chain, every episode of one length may really end in the start state.
+        usual_next = ordinary_next[_is_among(ordinary_obs, obs)]
+        is_usual = len(usual_next) >= _MIN_ENDINGS and _is_among(usual_next, next_obs[:1]).mean() > _NEARLY_ALL
+        if is_one_value and is_usual:
+            return ""
+
         # A process that goes on, and was only cut into lengths, also leads to the next start, but by ordinary steps.
         if self._leads_to_next_start(handovers):
             repeats = _is_among(ordinary_next[::2], ordinary_next[1::2]).mean() > _NEARLY_ALL
